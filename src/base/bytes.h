@@ -1,0 +1,35 @@
+/* A view of bytes that someone else owns. They may hold NULs and end with none. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <string.h>
+#include <strings.h>
+
+struct bytes {
+    const char *data;
+    size_t length;
+};
+
+static inline struct bytes bytes_of(const char *text) {
+    return (struct bytes){text, strlen(text)};
+}
+
+static inline bool bytes_equal(struct bytes a, struct bytes b) {
+    return a.length == b.length && (a.length == 0 || memcmp(a.data, b.data, a.length) == 0);
+}
+
+static inline bool bytes_start_with(struct bytes text, struct bytes prefix) {
+    return text.length >= prefix.length && bytes_equal((struct bytes){text.data, prefix.length}, prefix);
+}
+
+/* Whether `text` is `word`, in any ASCII letter case. */
+static inline bool bytes_are_word(struct bytes text, const char *word) {
+    return text.length == strlen(word) && strncasecmp(text.data, word, text.length) == 0;
+}
+
+/* memcpy that takes an empty view with no data. Returns the end of the copy. */
+static inline char *bytes_copy(char *to, struct bytes from) {
+    if (from.length) memcpy(to, from.data, from.length);
+    return to + from.length;
+}

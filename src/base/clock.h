@@ -1,0 +1,20 @@
+#pragma once
+
+#include <stdint.h>
+
+enum { NS_PER_MS = 1000000, MS_PER_SECOND = 1000 };
+
+/* Never jumps, and keeps counting while the machine is suspended. Deadlines are on this clock. */
+int64_t clock_monotonic_ns(void);
+
+static inline int64_t clock_monotonic_ms(void) {
+    return clock_monotonic_ns() / NS_PER_MS;
+}
+
+/* Unix time minus monotonic time. It stays the same until the wall clock is set, so a Unix time turned
+ * into a deadline and back is the same number. */
+int64_t clock_unix_offset_ms(void);
+
+static inline int64_t clock_unix_ms(void) {
+    return clock_monotonic_ms() + clock_unix_offset_ms();
+}

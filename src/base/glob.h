@@ -1,0 +1,7 @@
+#pragma once
+
+#include "base/bytes.h"
+
+/* Redis's patterns: `*`, `?`, `[a-c]`, `[^a]` and `\` before a special byte. It needs no memory, and at
+ * worst the product of the two lengths in time. */
+bool glob_matches(struct bytes pattern, struct bytes text);

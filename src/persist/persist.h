@@ -1,0 +1,68 @@
+/* Keeps the store's contents in a directory, as a snapshot and a journal. It has threads of its own, and
+ * every function between persist_open and persist_close may be called from any thread. */
+#pragma once
+
+#include <stdio.h>
+
+#include "base/failure.h"
+#include "store/store.h"
+
+enum sync_mode { SYNC_NONE, SYNC_PERIODIC, SYNC_IMMEDIATE };
+
+struct persist_options {
+    const char *directory;
+    enum sync_mode sync;
+    int64_t interval_ms;
+    /* Optional. Called now and then while persist_open loads; false abandons the start. */
+    bool (*progress)(void *context, uint64_t bytes_done, uint64_t bytes_total);
+    void *progress_context;
+};
+
+struct persist;
+
+/* Locks the directory, loads what it holds into the empty store, and starts saving. NULL on failure. */
+struct persist *persist_open(struct store *store, const struct persist_options *options,
+                             struct failure *failure);
+
+/* Once no client is served any more: makes the last save and frees it. False if that save failed. */
+bool persist_close(struct persist *persist, struct failure *failure);
+
+void persist_set_interval(struct persist *persist, int64_t interval_ms);
+
+enum persist_job_kind {
+    PERSIST_SAVE, /* a snapshot that starts after the job was submitted */
+    PERSIST_LOAD, /* replaces the store's contents; changes nothing if the files are bad */
+};
+
+struct persist_job;
+
+/* Never blocks, and may be called with the store locked. `wake` is optional; it runs on another thread when
+ * the job is done, and must not call back. NULL when memory is short. */
+struct persist_job *persist_submit(struct persist *persist, enum persist_job_kind kind,
+                                   void (*wake)(void *context), void *context);
+
+enum persist_outcome { PERSIST_PENDING, PERSIST_DONE, PERSIST_FAILED };
+
+enum persist_outcome persist_job_outcome(struct persist *persist, struct persist_job *job,
+                                         struct failure *failure);
+
+/* Gives up the handle: `wake` is not called afterwards. A pending job still runs. */
+void persist_job_release(struct persist *persist, struct persist_job *job);
+
+struct persist_status {
+    enum sync_mode sync;
+    bool saving, loading;
+    bool failing;              /* the last write failed, and will be tried again */
+    struct failure last_error; /* while failing */
+    int64_t last_save_unix_ms; /* of the snapshot on disk; 0 if there is none */
+    int64_t last_save_took_ms;
+    uint64_t saves, failures;
+    uint64_t changes_at_last_save; /* COUNTER_CHANGES as of that snapshot, or as of the load */
+    uint64_t snapshot_bytes, journal_bytes;
+};
+
+/* Never waits for the disk or the store, so it may be called with the store locked. */
+void persist_get_status(struct persist *persist, struct persist_status *status);
+
+/* Checks the directory's files without changing them, and describes them on `out`. True if all are sound. */
+bool persist_verify(const char *directory, FILE *out);

@@ -1,0 +1,59 @@
+/* Replies to bytes. A command says what it answers, and the framing decides how that looks.
+ *
+ *   call             line                  RESP2            RESP3
+ *   status           +OK                   +OK              +OK
+ *   string           "text"                $                $
+ *   null             null                  $-1              _
+ *   null_array       null                  *-1              _
+ *   array, set, push [1,2]                 *                *, ~, >
+ *   map              {"a":1}               * of twice as many   %
+ *   text             lines, then END       $                = (txt)
+ *
+ * Inside a line's array or map, a status is the string "OK", an error {"error":"ERR ..."} and text a string.
+ */
+#pragma once
+
+#include <stdint.h>
+
+#include "base/buffer.h"
+
+enum framing { FRAMING_LINE, FRAMING_RESP2, FRAMING_RESP3 };
+
+enum { REPLY_MAX_DEPTH = 10 };
+
+/* A container announces its count and closes by itself after that many values, and a line ends by itself
+ * after its outermost value. So set `out`, zero the rest, and change `framing` only between replies. */
+struct reply {
+    struct buffer *out;
+    enum framing framing;
+    unsigned depth;
+    struct reply_container {
+        size_t count, written;
+        bool is_map;
+    } open[REPLY_MAX_DEPTH];
+};
+
+void reply_ok(struct reply *reply);
+void reply_status(struct reply *reply, const char *status);
+
+/* The text starts with a code such as "ERR ". Control bytes in it become spaces. */
+void reply_error(struct reply *reply, const char *format, ...) PRINTF_LIKE(2, 3);
+
+void reply_integer(struct reply *reply, int64_t number);
+void reply_string(struct reply *reply, struct bytes string);
+void reply_null(struct reply *reply);
+void reply_null_array(struct reply *reply);
+
+/* Text for people, in lines that end with LF or CRLF. */
+void reply_text(struct reply *reply, struct bytes text);
+
+void reply_array(struct reply *reply, size_t count);
+void reply_set(struct reply *reply, size_t count);
+void reply_push(struct reply *reply, size_t count);
+
+/* Followed by a string and a value for each pair. */
+void reply_map(struct reply *reply, size_t pairs);
+
+static inline void reply_word(struct reply *reply, const char *word) {
+    reply_string(reply, bytes_of(word));
+}

@@ -1,0 +1,67 @@
+/* Bytes to requests, on the main port: a request that starts with `*` is RESP, any other is a line. */
+#pragma once
+
+#include <stdint.h>
+
+#include "base/buffer.h"
+#include "base/failure.h"
+
+enum {
+    REQUEST_MAX_ARGUMENTS = 1 << 20,
+    REQUEST_MAX_KEY_BYTES = 64 << 10,
+    REQUEST_MAX_BYTES_BEFORE_AUTH = 16 << 10,
+};
+
+struct request_limits {
+    size_t max_value_bytes;   /* one argument may hold this or REQUEST_MAX_KEY_BYTES, whichever is more */
+    size_t max_request_bytes; /* a whole request as sent; from max_client_buffers */
+    bool before_auth;         /* REQUEST_MAX_BYTES_BEFORE_AUTH holds in its place */
+};
+
+/* Holds the arguments of the requests in one batch. It belongs to a thread, not to a connection, and all
+ * zeros is an empty one. What it hands out stays in place until request_arena_reset. */
+struct request_arena {
+    struct arena_block *blocks;
+    char *free, *end;
+};
+
+/* Forgets all requests, and gives back all but a little memory. */
+void request_arena_reset(struct request_arena *arena);
+void request_arena_free(struct request_arena *arena);
+
+/* How far a connection's next request has been looked at, so that no byte is looked at again and again.
+ * It owns no memory, and is all zeros between requests. */
+struct request_parser {
+    size_t scanned;
+    uint64_t bytes_left;
+    uint32_t arguments_left;
+    uint8_t state;
+};
+
+enum request_result {
+    REQUEST_READY,      /* `request` has one argument or more */
+    REQUEST_INCOMPLETE, /* call again with the bytes not consumed and more behind them */
+    REQUEST_SKIPPED,    /* nothing to answer: a blank line, a comment, the rest of a refused request */
+    REQUEST_REFUSED,    /* answer `error` and go on; the parser will skip what is left of the request */
+    REQUEST_FATAL,      /* answer `error` and close: the stream cannot be followed */
+    REQUEST_HTTP,       /* an HTTP request line or a Host header: answer `error`, close, and log it */
+    REQUEST_HANG_UP,    /* telnet's Ctrl-C or Ctrl-D */
+};
+
+struct request {
+    const struct bytes *arguments; /* in the arena; they point into the input or the arena */
+    uint32_t count;
+    bool is_resp;        /* set with every result that is answered */
+    bool lacks_line_end; /* the input ended first, so the line may have been cut off */
+    size_t consumed;     /* bytes of input that are done with; set with every result */
+};
+
+struct request_input {
+    struct bytes bytes; /* never written to, so a request that could not run yet can be parsed again */
+    bool ended;         /* no more will come */
+};
+
+/* Looks at the first request in `input`. `error` starts with "ERR ". */
+enum request_result request_parse(struct request_parser *parser, const struct request_limits *limits,
+                                  struct request_input input, struct request_arena *arena,
+                                  struct request *request, struct failure *error);
