@@ -6,6 +6,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "store/ghost.h"
+
 enum queue_id { QUEUE_PROBATION, QUEUE_MAIN, QUEUE_COUNT };
 
 /* Each item carries this many bits for the policy. */
@@ -19,6 +21,7 @@ struct queue_sizes {
 /* One for each shard. All zeros is a valid start. */
 struct policy {
     size_t probation_target_bytes;
+    struct ghost_table ghosts;
 };
 
 /* Where an item goes, at the tail of `queue`, or that it goes out. */
