@@ -1,0 +1,212 @@
+# `make help` lists the targets. docs/development.md explains the variants and the *.mk fragments.
+
+.DEFAULT_GOAL := all
+.DELETE_ON_ERROR:
+.SUFFIXES:
+MAKEFLAGS += --no-print-directory
+
+VARIANT ?= release
+PKG_CONFIG ?= pkg-config
+PYTHON ?= /usr/bin/python3
+JOBS ?= $(shell nproc)
+
+OUT := build$(if $(filter-out release,$(VARIANT)),/$(VARIANT))
+MAYFLY_BINARY := $(OUT)/mayfly
+
+# `$(SETUP) package...` installs those that are missing. What follows it runs in a new make, because this
+# one looked for the libraries before they were there.
+SETUP := .ci/setup
+PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(JOBS))
+
+BUILD_PACKAGES := gcc libc6-dev pkg-config libevent-dev libinih-dev libxxhash-dev libssl-dev libsystemd-dev
+TEST_PACKAGES := libcriterion-dev python3-pytest python3-pytest-xdist netcat-openbsd telnet redis-server \
+	redis-tools memcached libmemcached-tools curl openssl faketime nutcracker
+LINT_PACKAGES := libcriterion-dev clang-format clang-tidy flake8 mypy shellcheck
+
+files_under = $(sort $(shell find $(1) -name node_modules -prune -o -type f -name '$(2)' -print 2>/dev/null))
+has_library = $(shell $(PKG_CONFIG) --exists $(1) 2>/dev/null && echo 1 || echo 0)
+if_supported = $(shell echo 'int main(void){}' | $(CC) -Werror $(1) -x c - -o /dev/null 2>/dev/null && echo $(1))
+quoted = '$(subst ','\'',$(1))'
+
+# Libraries
+
+SYSTEMD ?= $(call has_library,libsystemd)
+TLS ?= $(call has_library,openssl)
+REQUIRED_LIBRARIES := libevent_core libevent_extra libevent_pthreads inih
+LIBRARIES := $(REQUIRED_LIBRARIES) $(if $(filter 1,$(SYSTEMD)),libsystemd) $(if $(filter 1,$(TLS)),openssl)
+FEATURES := $(if $(filter 1,$(SYSTEMD)),-DMAYFLY_SYSTEMD) $(if $(filter 1,$(TLS)),-DMAYFLY_TLS)
+LIBRARY_CFLAGS := $(shell $(PKG_CONFIG) --cflags $(LIBRARIES) libxxhash 2>/dev/null)
+LIBRARY_LIBS := $(shell $(PKG_CONFIG) --libs $(LIBRARIES) 2>/dev/null) -lm
+CRITERION_CFLAGS = $(shell $(PKG_CONFIG) --cflags criterion)
+CRITERION_LIBS = $(shell $(PKG_CONFIG) --libs criterion)
+
+# Flags. CPPFLAGS, CFLAGS, LDFLAGS and LDLIBS are left to the user, and come last.
+
+LANGUAGE := -std=c11 -D_GNU_SOURCE -DXXH_INLINE_ALL -Isrc -pthread $(LIBRARY_CFLAGS)
+WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes -Wvla
+HARDENING := -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2 -fstack-protector-strong \
+	$(call if_supported,-fstack-clash-protection)
+LTO := $(call if_supported,-flto=auto)
+
+VARIANT_FLAGS_release = -O2 -g -fno-plt $(HARDENING) $(LTO)
+VARIANT_FLAGS_debug = -O0 -g3
+VARIANT_FLAGS_asan = -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
+VARIANT_FLAGS_tsan = -O1 -g -fsanitize=thread -DUNDER_TSAN
+
+COMPILE = $(CC) $(LANGUAGE) $(FEATURES) $(WARNINGS) $(VARIANT_FLAGS_$(VARIANT)) -fPIE $(CPPFLAGS) $(CFLAGS)
+LINK = $(CC) -pthread $(VARIANT_FLAGS_$(VARIANT)) -pie -Wl,-z,relro,-z,now,-z,noexecstack \
+	-Wl,--as-needed $(CFLAGS) $(LDFLAGS)
+LIBS = $(LIBRARY_LIBS) $(LDLIBS)
+
+# Files. A fragment may add to GENERATED_OBJECTS, LINT_STEPS, MYPY_FILES, SHELL_FILES and the lists of packages.
+
+SOURCES := $(wildcard src/*/*.c)
+GENERATED_OBJECTS :=
+OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o) $(GENERATED_OBJECTS)
+MAIN_OBJECT := $(OUT)/obj/src/main.o
+
+UNIT_TESTS := $(call files_under,$(or $(TESTS),tests/unit),*_test.c)
+UNIT_HELPERS := $(filter-out %_test.c,$(call files_under,tests/unit,*.c))
+UNIT_OBJECTS := $(patsubst %.c,$(OUT)/obj/%.o,$(UNIT_TESTS) $(UNIT_HELPERS))
+
+LINT_STEPS := lint-format lint-compile lint-tidy lint-python lint-shell
+C_FILES := $(call files_under,src tests,*.[ch])
+PYTHON_FILES := $(call files_under,tests systemd docs,*.py)
+MYPY_FILES :=
+SHELL_FILES := .ci/run .ci/setup $(call files_under,tests systemd,*.sh)
+
+-include $(wildcard src/*/*.mk tests/*/*.mk systemd/*.mk)
+
+ifeq ($(VARIANT_FLAGS_$(VARIANT)),)
+$(error VARIANT=$(VARIANT) is none of: $(sort $(patsubst VARIANT_FLAGS_%,%,$(filter VARIANT_FLAGS_%,$(.VARIABLES)))))
+endif
+
+# Building
+
+.PHONY: all run clean help FORCE
+
+all: $(if $(wildcard src/main.c),$(MAYFLY_BINARY),$(OBJECTS)) ## Build build/mayfly; never installs anything
+
+run: ## Install what is missing, build, and start the daemon (ARGS='--port 7500')
+	@$(SETUP) $(BUILD_PACKAGES)
+	@$(MAKE) $(PARALLEL) all
+	@exec $(MAYFLY_BINARY) $(ARGS)
+
+$(MAYFLY_BINARY): $(MAIN_OBJECT) $(OBJECTS) $(OUT)/link.stamp
+	@echo "  LINK  $@"
+	@$(LINK) -o $@ $(filter %.o,$^) $(LIBS)
+
+$(OUT)/obj/%.o: %.c $(OUT)/compile.stamp
+	@echo "  CC    $<"
+	@mkdir -p $(@D)
+	@$(COMPILE) $(OBJECT_FLAGS) -MMD -MP -c -o $@ $<
+
+# A stamp holds a command line, and is rewritten only when that changes.
+write_stamp = mkdir -p $(@D); echo $(call quoted,$(1)) | cmp -s - $@ || echo $(call quoted,$(1)) >$@
+
+$(OUT)/compile.stamp: FORCE
+	@$(PKG_CONFIG) --exists --print-errors --short-errors $(LIBRARIES) libxxhash || { \
+		echo "Libraries are missing. On Debian and Ubuntu, 'make run' installs: $(BUILD_PACKAGES)" >&2; exit 1; }
+	@$(call write_stamp,$(COMPILE))
+
+$(OUT)/link.stamp: FORCE
+	@$(call write_stamp,$(LINK) $(OBJECTS) $(LIBS))
+
+-include $(call files_under,$(OUT)/obj,*.d)
+
+clean: ## Remove everything that was built
+	rm -rf build
+
+help: ## List the targets
+	@grep -hE '^[a-z0-9-]+:.*## ' $(filter-out %.d,$(MAKEFILE_LIST)) | \
+		awk -F ':.*## ' '{ printf "  make %-14s %s\n", $$1, $$2 }'
+	@echo 'Variables: VARIANT=release|debug|asan|tsan, TLS=0, SYSTEMD=0, CC, CFLAGS, LDFLAGS, JOBS'
+
+# Testing
+
+.PHONY: test unit e2e sanitize
+
+# The sanitizers of GCC 13, Clang 17 and older crash at random where the kernel randomises addresses with more
+# than 28 bits. Some containers forbid turning that off, hence the trial run.
+FIXED_ADDRESSES = $(shell setarch -R true 2>/dev/null && echo setarch -R)
+TEST_PREFIX_asan = SANITIZER=asan ASAN_OPTIONS=abort_on_error=1 UBSAN_OPTIONS=print_stacktrace=1 $(FIXED_ADDRESSES)
+TEST_PREFIX_tsan = SANITIZER=tsan TSAN_OPTIONS=halt_on_error=1:abort_on_error=1 $(FIXED_ADDRESSES)
+TEST_PREFIX = $(TEST_PREFIX_$(VARIANT))
+E2E_WORKERS ?= 2
+
+export PYTHONDONTWRITEBYTECODE := 1
+
+test: ## Install what is missing, then run the unit and the end-to-end tests
+	@$(SETUP) $(BUILD_PACKAGES) $(TEST_PACKAGES)
+	@$(MAKE) $(PARALLEL) all $(OUT)/unit-tests
+	@$(MAKE) unit
+	@$(MAKE) e2e
+
+sanitize: ## Run the same tests under ASan with UBSan, then under TSan
+	@$(MAKE) VARIANT=asan test
+	@$(MAKE) VARIANT=tsan test
+
+unit: $(OUT)/unit-tests ## Run unit tests (TESTS=tests/unit/base, FILTER='suite/name*')
+	$(TEST_PREFIX) $< --jobs $(JOBS) $(if $(FILTER),--filter $(call quoted,$(FILTER))) $(ARGS)
+
+e2e: all ## Run end-to-end tests (TESTS=tests/e2e/test_config.py, FILTER='a pytest -k expression')
+	MAYFLY=$(abspath $(MAYFLY_BINARY)) $(TEST_PREFIX) $(PYTHON) -m pytest -q -p no:cacheprovider \
+		-n $(E2E_WORKERS) $(if $(FILTER),-k $(call quoted,$(FILTER))) $(ARGS) $(or $(TESTS),tests/e2e)
+
+# Each of Criterion's assertions expands to a lot of code, which is slow to optimise.
+$(UNIT_OBJECTS): OBJECT_FLAGS = -Itests/unit $(CRITERION_CFLAGS) -O0 -fno-lto -U_FORTIFY_SOURCE
+
+$(OUT)/unit-tests: $(UNIT_OBJECTS) $(OBJECTS) $(OUT)/unit-tests.stamp
+	@echo "  LINK  $@"
+	@$(LINK) -o $@ $(filter %.o,$^) $(CRITERION_LIBS) $(LIBS)
+
+$(OUT)/unit-tests.stamp: FORCE
+	@$(call write_stamp,$(LINK) $(UNIT_OBJECTS) $(OBJECTS) $(LIBS))
+
+# Linting. FILES narrows every step to some files or folders.
+
+.PHONY: lint format $(LINT_STEPS)
+
+chosen = $(if $(FILES),$(filter $(FILES) $(addsuffix /%,$(FILES:/=)),$(1)),$(1))
+run_on = $(if $(strip $(2)),$(1) $(2),:)
+LINT_SOURCES := $(filter %.c,$(call chosen,$(C_FILES)))
+LINT_FLAGS = $(LANGUAGE) -Itests/unit $(CRITERION_CFLAGS) $(WARNINGS) -Werror
+ARM64_CC ?= clang --target=aarch64-linux-gnu -isystem /usr/aarch64-linux-gnu/include
+ifeq ($(shell uname -m),x86_64)
+LINT_PACKAGES += clang libc6-dev-arm64-cross
+ARM64_SOURCES := $(filter src/store/%,$(LINT_SOURCES))
+endif
+
+lint: ## Install what is missing, then check format, warnings and types (FILES='src/base tests/e2e/x.py')
+	@$(SETUP) $(BUILD_PACKAGES) $(LINT_PACKAGES)
+	@$(MAKE) $(PARALLEL) --keep-going --output-sync=target $(LINT_STEPS)
+
+format: ## Format the C files in place (FILES=...)
+	@$(call run_on,clang-format -i,$(call chosen,$(C_FILES)))
+
+lint-format:
+	@$(call run_on,clang-format --dry-run --Werror,$(call chosen,$(C_FILES)))
+
+lint-compile: $(addprefix lint-compile/,$(LINT_SOURCES)) $(addprefix lint-arm64/,$(ARM64_SOURCES))
+lint-tidy: $(addprefix lint-tidy/,$(LINT_SOURCES))
+
+# With the optimiser, since some warnings come from its analysis; and again without the optional libraries.
+lint-compile/src/%: FORCE
+	@$(CC) $(LINT_FLAGS) $(FEATURES) -O2 $(HARDENING) -S -o /dev/null src/$*
+	@$(CC) $(LINT_FLAGS) -fsyntax-only src/$*
+
+lint-compile/tests/%: FORCE
+	@$(CC) $(LINT_FLAGS) $(FEATURES) -fsyntax-only tests/$*
+
+lint-arm64/%: FORCE
+	@$(ARM64_CC) $(LINT_FLAGS) -fsyntax-only $*
+
+lint-tidy/%: FORCE
+	@clang-tidy --quiet $* -- $(LINT_FLAGS) $(FEATURES) -fno-caret-diagnostics
+
+lint-python:
+	@$(call run_on,$(PYTHON) -m flake8,$(call chosen,$(PYTHON_FILES)))
+	@$(call run_on,$(PYTHON) -m mypy,$(call chosen,$(MYPY_FILES)))
+
+lint-shell:
+	@$(call run_on,shellcheck,$(call chosen,$(SHELL_FILES)))
