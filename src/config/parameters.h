@@ -1,0 +1,18 @@
+/* The names that CONFIG GET and CONFIG SET know: each setting's key, its Redis alias, and a few read-only
+ * facts that Redis's tools ask for. A value is spelled Redis's way under Redis's name. */
+#pragma once
+
+#include "config/settings.h"
+
+/* The names in turn, counting from 0; NULL after the last. */
+const char *parameter_name(size_t index);
+
+/* Appends the value, but never a secret. False if there is no such name. */
+bool parameter_get(const struct settings *settings, struct bytes name, struct buffer *value);
+
+enum parameter_result { PARAMETER_OK, PARAMETER_UNKNOWN, PARAMETER_FIXED, PARAMETER_BAD_VALUE };
+
+/* Changes a live setting, or fills `failure` and changes nothing. Work on a copy, and call
+ * settings_reconcile after the last change. */
+enum parameter_result parameter_set(struct settings *settings, struct bytes name, struct bytes value,
+                                    struct failure *failure);
