@@ -1,5 +1,5 @@
 /* The `adaptive` eviction policy: decisions only. The shard owns the items and the two FIFO queues,
- * and calls in here under its lock. */
+ * and calls in here under its lock. docs/eviction.md gives the reasoning. */
 #pragma once
 
 #include <stdbool.h>
@@ -18,10 +18,32 @@ struct queue_sizes {
     size_t items;
 };
 
-/* One for each shard. All zeros is a valid start. */
+/* An item's state. Up to POLICY_MAX_USES it counts uses. Each value above that names a cohort, a run of
+ * items that entered probation together, and says that no use of the item has counted yet. */
+enum {
+    POLICY_MAX_USES = 2,
+    POLICY_FIRST_COHORT = POLICY_MAX_USES + 1,
+    POLICY_COHORTS = (1 << POLICY_STATE_BITS) - POLICY_FIRST_COHORT,
+};
+
+/* Running totals. Two readings tell how far the queues have moved between them. */
+struct queue_progress {
+    uint64_t evicted_bytes[QUEUE_COUNT];
+    uint64_t main_judged_bytes;
+};
+
+/* One for each shard. All zeros is a valid start. Only probation_target_bytes is for the shard to read. */
 struct policy {
     size_t probation_target_bytes;
+    double share_shift; /* how far probation's share of the bytes has moved from where it starts */
+
+    uint8_t cohort; /* the one that new items join */
+    size_t cohort_bytes;
+
     struct ghost_table ghosts;
+    size_t generation_evictions;
+    struct queue_progress progress;
+    struct queue_progress progress_at[GHOST_GENERATIONS]; /* as each recent generation began */
 };
 
 /* Where an item goes, at the tail of `queue`, or that it goes out. */
@@ -31,10 +53,11 @@ struct placement {
     uint8_t state;
 };
 
-/* The state of an item after a read or an overwrite. It writes nothing: this is the read path. */
+/* The state of an item after a read or an overwrite. It writes nothing: this is the read path.
+ * Uses in the newest cohort do not count, as they tend to belong to the job that stored the item. */
 static inline uint8_t policy_use(const struct policy *policy, uint8_t state) {
-    (void)policy;
-    return state < 3 ? (uint8_t)(state + 1) : state;
+    if (state <= POLICY_MAX_USES) return state < POLICY_MAX_USES ? (uint8_t)(state + 1) : state;
+    return state == POLICY_FIRST_COHORT + policy->cohort ? state : 1;
 }
 
 /* Places a key that the shard does not hold. Never evicts it. */
