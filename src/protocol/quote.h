@@ -8,3 +8,17 @@ void quote_append(struct buffer *out, struct bytes string);
 
 /* The length of the valid UTF-8 sequence at the start of `text`, or 0 if there is none. */
 size_t quote_utf8_length(struct bytes text);
+
+/* Text for a person, without quotes: a control character becomes a space, and an invalid byte \xHH. */
+void quote_append_printable(struct buffer *out, struct bytes text);
+
+enum { QUOTE_MAX_ESCAPE_BYTES = 12 }; /* a surrogate pair */
+
+struct quote_escape {
+    size_t spelled; /* its length in the text; 0 if it is not a valid escape */
+    size_t length;
+    char bytes[4];
+};
+
+/* Reads the escape that `text` starts with; its first byte is a backslash. */
+struct quote_escape quote_read_escape(struct bytes text);

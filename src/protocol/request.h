@@ -5,6 +5,7 @@
 
 #include "base/buffer.h"
 #include "base/failure.h"
+#include "protocol/arena.h"
 
 enum {
     REQUEST_MAX_ARGUMENTS = 1 << 20,
@@ -18,24 +19,16 @@ struct request_limits {
     bool before_auth;         /* REQUEST_MAX_BYTES_BEFORE_AUTH holds in its place */
 };
 
-/* Holds the arguments of the requests in one batch. It belongs to a thread, not to a connection, and all
- * zeros is an empty one. What it hands out stays in place until request_arena_reset. */
-struct request_arena {
-    struct arena_block *blocks;
-    char *free, *end;
-};
-
-/* Forgets all requests, and gives back all but a little memory. */
-void request_arena_reset(struct request_arena *arena);
-void request_arena_free(struct request_arena *arena);
-
 /* How far a connection's next request has been looked at, so that no byte is looked at again and again.
- * It owns no memory, and is all zeros between requests. */
+ * It owns no memory, and is all zeros between requests. Zeroing it is safe where the input is at the start
+ * of a request; after REQUEST_REFUSED it is not, until the rest of that request has been skipped. */
 struct request_parser {
-    size_t scanned;
-    uint64_t bytes_left;
-    uint32_t arguments_left;
-    uint8_t state;
+    size_t scanned;       /* RESP: where the next argument starts. Line: there is no line end before this. */
+    size_t measured;      /* line: the words before this are within the limits */
+    uint64_t value_bytes; /* RESP: still to skip of an argument. Line: in the last word so far. */
+    uint32_t arguments;   /* RESP: still to come. Line: so far. */
+    uint8_t place;        /* line: the kind of text that `measured` is in */
+    uint8_t skipping;     /* what is being thrown away after a refusal */
 };
 
 enum request_result {
@@ -61,7 +54,8 @@ struct request_input {
     bool ended;         /* no more will come */
 };
 
-/* Looks at the first request in `input`. `error` starts with "ERR ". */
+/* Looks at the first request in `input`. `error` starts with "ERR ". REQUEST_INCOMPLETE consumes nothing;
+ * once the input has ended, it means that no request is left. */
 enum request_result request_parse(struct request_parser *parser, const struct request_limits *limits,
                                   struct request_input input, struct request_arena *arena,
                                   struct request *request, struct failure *error);

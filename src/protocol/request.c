@@ -1,0 +1,21 @@
+#include "protocol/request.h"
+
+#include "protocol/line.h"
+#include "protocol/resp.h"
+
+enum request_result request_parse(struct request_parser *parser, const struct request_limits *limits,
+                                  struct request_input input, struct request_arena *arena,
+                                  struct request *request, struct failure *error) {
+    *request = (struct request){0};
+    if (input.bytes.length == 0) return REQUEST_INCOMPLETE;
+    const char *start = input.bytes.data;
+    struct parsing parsing = {parser,      limits, start,   start + input.bytes.length,
+                              input.ended, arena,  request, error};
+
+    if (UNLIKELY(parser->skipping != SKIPPING_NOTHING)) {
+        request->is_resp = parser->skipping != SKIPPING_LINE;
+        return request->is_resp ? resp_skip(&parsing) : line_skip(&parsing);
+    }
+    request->is_resp = *start == '*';
+    return request->is_resp ? resp_parse(&parsing) : line_parse(&parsing);
+}
