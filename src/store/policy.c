@@ -5,14 +5,14 @@ static const double PROBATION_START = 0.1;
 static const double PROBATION_MIN = 0.03;
 static const double PROBATION_MAX = 0.9;
 static const double COHORT_SHARE = 1.0 / 32; /* a cohort's name comes round only after PROBATION_MAX */
-static const double NEAR_MISS_SHARE = 0.25;
+static const double NEAR_MISS_SHARE = 1.0 / 6;
 
 /* A key goes straight to main if it returns before this share of main has been judged. */
-static const double QUICK_RETURN_LAPS = 0.25;
+static const double QUICK_RETURN_LAPS = 0.5;
 
 enum {
     /* A near miss moves the boundary between the queues by this many items of average size... */
-    STEP_ITEMS = 2,
+    STEP_ITEMS = 3,
     /* ...but a shard with fewer items than this takes no larger steps, or one miss would swing it. */
     STEP_MIN_SHARD_ITEMS = 64,
     /* A turnover is as many evictions as the shard has items. */
