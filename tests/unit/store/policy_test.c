@@ -173,6 +173,13 @@ Test(policy, a_key_that_returns_after_a_lap_of_main_starts_over) {
     cr_assert_eq(policy_admit(&shard.policy, &sizes, hash_of(0), ITEM_BYTES).queue, QUEUE_PROBATION);
 }
 
+Test(policy, a_key_that_main_evicted_starts_over) {
+    scan(CAPACITY + 1);
+    cr_assert(policy_judge(&shard.policy, &shard.sizes, QUEUE_MAIN, 0, hash_of(0), ITEM_BYTES).evict);
+    shard.sizes.bytes[QUEUE_MAIN] = (size_t)CAPACITY * ITEM_BYTES;
+    cr_assert_eq(policy_admit(&shard.policy, &shard.sizes, hash_of(0), ITEM_BYTES).queue, QUEUE_PROBATION);
+}
+
 Test(policy, a_hot_set_outlasts_a_long_scan) {
     hits_in_range(0, CAPACITY / 2);
     hits_in_range(0, CAPACITY / 2);
