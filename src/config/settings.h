@@ -11,7 +11,7 @@
 #include "store/store.h"
 
 enum {
-    SETTINGS_COUNT = 30,
+    SETTINGS_COUNT = 31,
     SETTINGS_MOST_HOSTS = 16,
     SETTINGS_HOST_BYTES = 256,
     SETTINGS_PASSWORD_BYTES = 1025,

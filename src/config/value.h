@@ -13,3 +13,6 @@ bool value_parse(const struct setting *setting, struct settings *settings, struc
 /* Appends text that value_parse reads back, except that a secret shows only whether it is set. */
 void value_format(const struct setting *setting, const struct settings *settings, enum dialect dialect,
                   struct buffer *out);
+
+/* Appends what the setting takes, such as "a number from 1 to 65535, or off". */
+void value_describe(const struct setting *setting, enum dialect dialect, struct buffer *out);

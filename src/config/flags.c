@@ -1,0 +1,123 @@
+#include "config/flags.h"
+
+#include "base/spelling.h"
+#include "config/text.h"
+#include "config/value.h"
+
+/* The flags that are not settings. */
+static const struct option {
+    const char *name, *other_spelling;
+    enum action action;
+    const char *takes; /* what its value is, if it has one */
+} options[] = {
+    {"--config", "-c", ACTION_SERVE, "a file"},
+    {"--check-config", "--check_config", ACTION_CHECK_CONFIG, NULL},
+    {"--verify", NULL, ACTION_VERIFY, "a data folder"},
+    {"--ping", NULL, ACTION_PING, NULL},
+    {"--help", "-h", ACTION_HELP, NULL},
+    {"--version", "-v", ACTION_VERSION, NULL},
+};
+
+struct parser {
+    char *const *unread;
+    struct bytes name;         /* of the flag at hand, with its dashes */
+    const char *joined_value;  /* what follows its `=`, or NULL */
+    const struct option *mode; /* the flag that chose the action */
+    struct failure *failure;
+};
+
+char *flag_name(char out[FLAG_NAME_BYTES], const struct setting *setting) {
+    (void)snprintf(out, FLAG_NAME_BYTES, "--%s", setting->key);
+    for (char *at = out; (at = strchr(at, '_'));) *at = '-';
+    return out;
+}
+
+/* NULL if there is none. A value that looks like a flag has to be joined on with `=`. */
+static const char *take_value(struct parser *parser) {
+    if (parser->joined_value) return parser->joined_value;
+    return *parser->unread && strncmp(*parser->unread, "--", 2) != 0 ? *parser->unread++ : NULL;
+}
+
+static const struct option *find_option(struct bytes name) {
+    for (const struct option *option = options; option < options + COUNT_OF(options); option++)
+        if (bytes_are_word(name, option->name) ||
+            (option->other_spelling && bytes_are_word(name, option->other_spelling)))
+            return option;
+    return NULL;
+}
+
+static bool read_option(struct parser *parser, const struct option *option, struct invocation *invocation) {
+    if (option->takes) {
+        const char *path = take_value(parser);
+        if (!path || !*path)
+            return failure_set(parser->failure, "%s: expected %s after it", option->name, option->takes);
+        *(option->action == ACTION_VERIFY ? &invocation->verify_directory : &invocation->config_path) = path;
+    } else if (parser->joined_value) {
+        return failure_set(parser->failure, "%s takes no value", option->name);
+    }
+    if (option->action == ACTION_SERVE) return true;
+    if (parser->mode && parser->mode != option && option->action != ACTION_HELP)
+        return failure_set(parser->failure, "%s and %s cannot be combined", parser->mode->name, option->name);
+    parser->mode = option;
+    invocation->action = option->action;
+    return true;
+}
+
+/* A repeated flag replaces its value, except that a list grows. */
+static bool set(const struct setting *setting, struct settings *settings, const char *value,
+                enum dialect dialect, struct failure *failure) {
+    struct buffer text = {0};
+    if (setting->type == SETTING_HOSTS && setting_source(setting, settings) == SOURCE_FLAG) {
+        value_format(setting, settings, DIALECT_MAYFLY, &text);
+        buffer_append_text(&text, " ");
+    }
+    buffer_append_text(&text, value);
+    bool done = text.failed
+                    ? failure_set(failure, "out of memory")
+                    : value_parse(setting, settings, buffer_contents(&text), dialect, SOURCE_FLAG, failure);
+    buffer_free(&text);
+    return done;
+}
+
+static bool refuse_unknown(struct bytes name, struct failure *failure) {
+    char shown[TEXT_SHOWN_BYTES], flag[FLAG_NAME_BYTES];
+    text_show(shown, name);
+    if (!bytes_start_with(name, bytes_of("-")))
+        return failure_set(failure, "unexpected argument '%s'; a settings file goes after --config", shown);
+    while (bytes_start_with(name, bytes_of("-"))) name = text_after(name, 1);
+
+    const struct setting *setting = setting_suggest(name);
+    const char *near = setting ? flag_name(flag, setting) : NULL;
+    for (const struct option *option = options; !near && option < options + COUNT_OF(options); option++)
+        if (spelling_is_near(spelling_distance(name, option->name + 2), option->name)) near = option->name;
+    if (near) return failure_set(failure, "unknown flag %s; did you mean %s?", shown, near);
+    return failure_set(failure, "unknown flag %s; mayfly --help lists the flags", shown);
+}
+
+static bool read_setting(struct parser *parser, struct settings *settings) {
+    if (!bytes_start_with(parser->name, bytes_of("--"))) return refuse_unknown(parser->name, parser->failure);
+    const struct setting *setting = setting_find(text_after(parser->name, 2));
+    enum dialect dialect = setting ? DIALECT_MAYFLY : DIALECT_REDIS;
+    if (!setting) setting = setting_find_alias(text_after(parser->name, 2));
+    if (!setting) return refuse_unknown(parser->name, parser->failure);
+
+    const char *value = take_value(parser);
+    if (value && set(setting, settings, value, dialect, parser->failure)) return true;
+    char shown[TEXT_SHOWN_BYTES];
+    return failure_set(parser->failure, "%s: %s", text_show(shown, parser->name),
+                       value ? parser->failure->text : "expected a value after it");
+}
+
+bool flags_read(char *const *arguments, struct settings *settings, struct invocation *invocation,
+                struct failure *failure) {
+    struct parser parser = {.unread = *arguments ? arguments + 1 : arguments, .failure = failure};
+    while (*parser.unread && invocation->action != ACTION_HELP) {
+        const char *argument = *parser.unread++;
+        parser.name = text_until(bytes_of(argument), "=");
+        parser.joined_value = argument[parser.name.length] ? argument + parser.name.length + 1 : NULL;
+        const struct option *option = find_option(parser.name);
+        if (!(option ? read_option(&parser, option, invocation) : read_setting(&parser, settings)))
+            return false;
+    }
+    return true;
+}

@@ -1,0 +1,131 @@
+#include "config/load.h"
+
+#include <errno.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "config/environment.h"
+#include "config/file.h"
+#include "config/flags.h"
+#include "config/text.h"
+#include "config/value.h"
+
+static const struct setting *named(const char *key) {
+    return setting_find(bytes_of(key));
+}
+
+/* ---- The password ---- */
+
+static bool take_password(struct settings *settings, struct bytes text, struct failure *failure) {
+    struct bytes line = text_take_line(&text);
+    if (text_trim(text).length) return failure_set(failure, "expected one line, but it has several");
+    if (line.length == 0) return failure_set(failure, "it is empty");
+    enum setting_source source = setting_source(named("password_file"), settings);
+    return value_parse(named("password"), settings, line, DIALECT_MAYFLY, source, failure);
+}
+
+static bool read_password_file(struct settings *settings, struct failure *failure) {
+    struct buffer raw = {0}, text = {0};
+    bool done = text_read_file(settings->password_file, &raw, failure);
+    if (done && !(text_decode(buffer_contents(&raw), &text, failure) &&
+                  take_password(settings, buffer_contents(&text), failure)))
+        done = failure_set(failure, "%s: %s", settings->password_file, failure->text);
+    buffer_free(&raw);
+    buffer_free(&text);
+    return done || failure_set(failure, "password_file: %s", failure->text);
+}
+
+static bool settle_password(struct settings *settings, struct failure *failure) {
+    if (!*settings->password_file) return true;
+    enum setting_source direct = setting_source(named("password"), settings);
+    enum setting_source from_file = setting_source(named("password_file"), settings);
+    if (!*settings->password || direct < from_file) return read_password_file(settings, failure);
+    if (direct == from_file)
+        return failure_set(failure, "password and password_file are both set; keep one of the two");
+    memset(settings->password_file, 0, sizeof settings->password_file);
+    return true;
+}
+
+/* ---- Listeners ---- */
+
+static bool check_listeners(const struct settings *settings, bool socket_activated, struct failure *failure) {
+    const struct {
+        const char *key;
+        unsigned number;
+    } ports[] = {
+        {"port", settings->port},
+        {"memcached_port", settings->memcached_port},
+        {"http_port", settings->http_port},
+        {"tls_port", settings->tls_port},
+    };
+    bool listens = socket_activated || *settings->socket;
+    for (size_t i = 0; i < COUNT_OF(ports); i++) {
+        if (ports[i].number == 0) continue;
+        listens = true;
+        for (size_t earlier = 0; earlier < i; earlier++)
+            if (ports[earlier].number == ports[i].number)
+                return failure_set(failure, "%s and %s are both %u; each needs a port of its own",
+                                   ports[earlier].key, ports[i].key, ports[i].number);
+    }
+    return listens || failure_set(failure, "there is nothing to listen on; set port or socket");
+}
+
+static bool check_socket(const struct settings *settings, struct failure *failure) {
+    size_t length = strlen(settings->socket), most = sizeof((struct sockaddr_un){0}.sun_path) - 1;
+    return length <= most ||
+           failure_set(failure, "socket: the path has %zu bytes, and a Unix socket's can have %zu", length,
+                       most);
+}
+
+#ifdef MAYFLY_TLS
+static bool check_readable(const char *key, const char *path, struct failure *failure) {
+    return !*path || eaccess(path, R_OK) == 0 ||
+           failure_set(failure, "%s: cannot read %s: %s", key, path, strerror(errno));
+}
+
+static bool check_tls(const struct settings *settings, struct failure *failure) {
+    if (!*settings->tls_cert || !*settings->tls_key)
+        return failure_set(failure, "tls_port needs tls_cert and tls_key");
+    return check_readable("tls_cert", settings->tls_cert, failure) &&
+           check_readable("tls_key", settings->tls_key, failure) &&
+           check_readable("tls_ca", settings->tls_ca, failure);
+}
+#else
+static bool check_tls(const struct settings *settings, struct failure *failure) {
+    return failure_set(failure, "tls_port is %u, but this mayfly was built without OpenSSL",
+                       settings->tls_port);
+}
+#endif
+
+/* ---- Loading ---- */
+
+static bool read_weaker_sources(struct launch launch, struct settings *settings,
+                                struct invocation *invocation, struct failure *failure) {
+    if (!invocation->config_path)
+        invocation->config_path = environment_find(launch.environment, "MAYFLY_CONFIG");
+    struct settings weaker;
+    settings_set_defaults(&weaker);
+    if (invocation->config_path && !settings_read_file(&weaker, invocation->config_path, failure))
+        return false;
+    if (!environment_read(launch.environment, &weaker, failure)) return false;
+    SETTINGS_EACH(setting) {
+        if (setting_source(setting, settings) < setting_source(setting, &weaker))
+            setting_copy(setting, settings, &weaker);
+    }
+    return true;
+}
+
+bool settings_load(struct launch launch, struct settings *settings, struct invocation *invocation,
+                   struct failure *failure) {
+    *invocation = (struct invocation){.action = ACTION_SERVE};
+    settings_set_defaults(settings);
+    /* The flags come first, because they name the file. */
+    if (!flags_read(launch.arguments, settings, invocation, failure)) return false;
+    enum action action = invocation->action;
+    if (action == ACTION_HELP || action == ACTION_VERSION || action == ACTION_VERIFY) return true;
+
+    bool socket_activated = environment_find(launch.environment, "LISTEN_FDS") != NULL;
+    return read_weaker_sources(launch, settings, invocation, failure) && settle_password(settings, failure) &&
+           settings_reconcile(settings, failure) && check_listeners(settings, socket_activated, failure) &&
+           check_socket(settings, failure) && (!settings->tls_port || check_tls(settings, failure));
+}

@@ -1,0 +1,104 @@
+#include "config/parameters.h"
+
+#include <inttypes.h>
+
+#include "base/clock.h"
+#include "config/text.h"
+#include "config/value.h"
+
+static void format_databases(const struct settings *settings, struct buffer *out) {
+    (void)settings;
+    buffer_printf(out, "%d", STORE_DATABASES);
+}
+
+/* Redis's "seconds changes". */
+static void format_save(const struct settings *settings, struct buffer *out) {
+    if (*settings->data_dir && settings->sync == SYNC_PERIODIC)
+        buffer_printf(out, "%" PRId64 " 1", (settings->sync_interval_ms + MS_PER_SECOND - 1) / MS_PER_SECOND);
+}
+
+static void format_appendonly(const struct settings *settings, struct buffer *out) {
+    buffer_append_text(out, *settings->data_dir && settings->sync == SYNC_IMMEDIATE ? "yes" : "no");
+}
+
+static const struct fact {
+    const char *name;
+    void (*format)(const struct settings *settings, struct buffer *out);
+    const char *why_fixed;
+} facts[] = {
+    {"databases", format_databases, "is fixed"},
+    {"save", format_save, "follows from data_dir, sync and sync_interval"},
+    {"appendonly", format_appendonly, "follows from data_dir and sync"},
+};
+
+static const struct fact *find_fact(struct bytes name) {
+    for (size_t i = 0; i < COUNT_OF(facts); i++)
+        if (bytes_are_word(name, facts[i].name)) return &facts[i];
+    return NULL;
+}
+
+/* protected_mode and protected-mode are one name to setting_find, so the dialect goes by the exact one. */
+static const struct setting *find_setting(struct bytes name, enum dialect *dialect) {
+    const struct setting *own = setting_find(name), *aliased = setting_find_alias(name);
+    *dialect = aliased && (!own || bytes_are_word(name, aliased->alias)) ? DIALECT_REDIS : DIALECT_MAYFLY;
+    return own ? own : aliased;
+}
+
+const char *parameter_name(size_t index) {
+    SETTINGS_EACH(setting) {
+        if (index-- == 0) return setting->key;
+        if (setting->alias && index-- == 0) return setting->alias;
+    }
+    return index < COUNT_OF(facts) ? facts[index].name : NULL;
+}
+
+bool parameter_get(const struct settings *settings, struct bytes name, struct buffer *value) {
+    enum dialect dialect;
+    const struct setting *setting = find_setting(name, &dialect);
+    const struct fact *fact = find_fact(name);
+    if (setting) value_format(setting, settings, dialect, value);
+    if (fact) fact->format(settings, value);
+    return setting || fact;
+}
+
+/* Scripts written for Redis say `save ""` or `appendonly no` to be sure. What is so already is no error. */
+static enum parameter_result confirm_fact(const struct fact *fact, const struct settings *settings,
+                                          struct bytes value, struct failure *failure) {
+    struct buffer current = {0};
+    fact->format(settings, &current);
+    bool same = !current.failed && bytes_equal(buffer_contents(&current), value);
+    buffer_free(&current);
+    if (same) return PARAMETER_OK;
+    failure_set(failure, "%s %s", fact->name, fact->why_fixed);
+    return PARAMETER_FIXED;
+}
+
+static enum parameter_result refuse_unknown(struct bytes name, struct failure *failure) {
+    char shown[TEXT_SHOWN_BYTES];
+    const struct setting *near = setting_suggest(name);
+    failure_set(failure, "unknown setting '%s'", text_show(shown, name));
+    if (near) failure_set(failure, "%s; did you mean %s?", failure->text, near->key);
+    return PARAMETER_UNKNOWN;
+}
+
+static enum parameter_result refuse_fixed(const struct setting *setting, struct failure *failure) {
+    if (setting->change == CHANGE_AT_RELOAD)
+        failure_set(failure, "%s names a file, so it changes only through the settings file and SIGHUP",
+                    setting->key);
+    else
+        failure_set(failure, "%s changes only with a restart", setting->key);
+    return PARAMETER_FIXED;
+}
+
+enum parameter_result parameter_set(struct settings *settings, struct bytes name, struct bytes value,
+                                    struct failure *failure) {
+    const struct fact *fact = find_fact(name);
+    if (fact) return confirm_fact(fact, settings, value, failure);
+    enum dialect dialect;
+    const struct setting *setting = find_setting(name, &dialect);
+    if (!setting) return refuse_unknown(name, failure);
+    if (setting->change != CHANGE_LIVE) return refuse_fixed(setting, failure);
+    if (value_parse(setting, settings, value, dialect, SOURCE_COMMAND, failure)) return PARAMETER_OK;
+    failure_set(failure, "%s: %s", dialect == DIALECT_REDIS ? setting->alias : setting->key, failure->text);
+    return PARAMETER_BAD_VALUE;
+}
