@@ -9,6 +9,7 @@ static bool is_ascii_text(char byte) {
 bool foreign_is_utf16(struct bytes input) {
     const char *at = input.data;
     if (bytes_start_with(input, bytes_of("\xfe\xff"))) return true;
+    if (bytes_start_with(input, (struct bytes){"\0\n", 2})) return true;
     if (input.length >= 3 && at[0] == '\0' && at[2] == '\0') return is_ascii_text(at[1]) || at[1] == '\r';
     if (input.length < 4 || at[3] != '\0') return false;
     /* The little-endian mark is also telnet's DONT, but no NUL follows that and its option. */
@@ -38,21 +39,23 @@ static bool is_host_header(struct bytes text) {
     return text.length > 4 && text.data[4] == ':' && starts_with_any_case(text, "Host");
 }
 
-static bool ends_with_version(struct bytes line) {
-    size_t length = strlen(" HTTP/1.1");
-    if (line.length < length) return false;
-    const char *version = line.data + line.length - length;
+bool foreign_ends_like_http(struct bytes text) {
+    if (text.length < FOREIGN_HTTP_VERSION_BYTES) return false;
+    const char *version = text.data + text.length - FOREIGN_HTTP_VERSION_BYTES;
     return memcmp(version, " HTTP/", 6) == 0 && version[7] == '.';
 }
 
 bool foreign_is_http(struct bytes line) {
-    return is_host_header(line) || (ends_with_version(line) && starts_with_method(line));
+    if (!foreign_ends_like_http(line)) return is_host_header(line);
+    /* Without the version, so that `GET HTTP/1.1`, which has no target, stays a command. */
+    line.length -= FOREIGN_HTTP_VERSION_BYTES;
+    return is_host_header(line) || starts_with_method(line);
 }
 
 bool foreign_starts_like_http(struct bytes text) {
-    /* GET is a command too, so there the target decides. */
-    if (starts_with_any_case(text, "GET "))
-        return starts_with_any_case(text, "GET /") || starts_with_any_case(text, "GET http://") ||
-               starts_with_any_case(text, "GET https://");
-    return is_host_header(text) || starts_with_method(text);
+    return is_host_header(text) || (starts_with_method(text) && !foreign_starts_with_get(text));
+}
+
+bool foreign_starts_with_get(struct bytes text) {
+    return starts_with_any_case(text, "GET ");
 }

@@ -15,5 +15,9 @@ bool foreign_is_tls(struct bytes input);
 /* Whether a whole line, without its line end, is a request line or a Host header. */
 bool foreign_is_http(struct bytes line);
 
-/* The same for a line whose end will not be looked at. */
+/* For a line that is not held whole. Its start is proof enough, except that GET is a command too: such a
+ * line is told by its last bytes. */
+enum { FOREIGN_HTTP_VERSION_BYTES = sizeof " HTTP/1.1" - 1 };
 bool foreign_starts_like_http(struct bytes text);
+bool foreign_starts_with_get(struct bytes text);
+bool foreign_ends_like_http(struct bytes text);

@@ -51,14 +51,23 @@ static enum request_result reject_http(struct parsing *parsing) {
     return REQUEST_HTTP;
 }
 
-/* Gives up on a line whose error is set, and skips it from `text_end` on. */
+/* Consumes a refused line up to `text_end`, but for the few bytes that may turn out to be an HTTP version. */
+static enum request_result discard(struct parsing *parsing, const char *text_end, enum skipping skipping,
+                                   enum request_result result) {
+    size_t length = (size_t)(text_end - parsing->start);
+    size_t kept = length < FOREIGN_HTTP_VERSION_BYTES ? length : FOREIGN_HTTP_VERSION_BYTES;
+    parsing->request->consumed = length - kept;
+    *parsing->parser = (struct request_parser){.scanned = kept, .skipping = (uint8_t)skipping};
+    return result;
+}
+
+/* Gives up on a line whose error is set, and which has been scanned up to `text_end`. */
 static enum request_result refuse(struct parsing *parsing, const char *text_end, enum request_result result) {
     struct bytes text = {parsing->start, (size_t)(text_end - parsing->start)};
     if (foreign_starts_like_http(text)) return reject_http(parsing);
     if (result == REQUEST_REFUSED && words_are_comment(text)) result = REQUEST_SKIPPED;
-    parsing_finish(parsing, text_end, result);
-    parsing->parser->skipping = SKIPPING_LINE;
-    return result;
+    return discard(parsing, text_end, foreign_starts_with_get(text) ? SKIPPING_GET_LINE : SKIPPING_LINE,
+                   result);
 }
 
 /* Looks at no more than a request may hold, so that the error is the same however the bytes came. */
@@ -111,11 +120,14 @@ enum request_result line_parse(struct parsing *parsing) {
 }
 
 enum request_result line_skip(struct parsing *parsing) {
-    struct stop stop = find_stop(parsing, parsing->start);
+    enum skipping skipping = parsing->parser->skipping;
+    struct stop stop = find_stop(parsing, parsing->start + parsing->parser->scanned);
+    while (stop.kind == STOP_DOUBLED_IAC) stop = find_stop(parsing, stop.next);
+    struct bytes text = {parsing->start, (size_t)(stop.at - parsing->start)};
+    if (stop.kind == STOP_NOT_YET)
+        return discard(parsing, stop.at, skipping,
+                       text.length > FOREIGN_HTTP_VERSION_BYTES ? REQUEST_SKIPPED : REQUEST_INCOMPLETE);
     if (stop.kind == STOP_HANG_UP) return parsing_finish(parsing, stop.next, REQUEST_HANG_UP);
-    if (stop.kind == STOP_LINE_END || stop.kind == STOP_INPUT_END)
-        return parsing_finish(parsing, stop.next, REQUEST_SKIPPED);
-    const char *next = stop.kind == STOP_NOT_YET ? stop.at : stop.next;
-    parsing->request->consumed = (size_t)(next - parsing->start);
-    return next > parsing->start ? REQUEST_SKIPPED : REQUEST_INCOMPLETE;
+    if (skipping == SKIPPING_GET_LINE && foreign_ends_like_http(text)) return reject_http(parsing);
+    return parsing_finish(parsing, stop.next, REQUEST_SKIPPED);
 }

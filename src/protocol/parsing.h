@@ -3,7 +3,13 @@
 
 #include "protocol/request.h"
 
-enum skipping { SKIPPING_NOTHING, SKIPPING_LINE, SKIPPING_RESP_HEADER, SKIPPING_RESP_VALUE };
+enum skipping {
+    SKIPPING_NOTHING,
+    SKIPPING_LINE,
+    SKIPPING_GET_LINE,
+    SKIPPING_RESP_HEADER,
+    SKIPPING_RESP_VALUE
+};
 
 /* One call of request_parse. The input has one byte or more. */
 struct parsing {

@@ -13,7 +13,8 @@ enum request_result request_parse(struct request_parser *parser, const struct re
                               input.ended, arena,  request, error};
 
     if (UNLIKELY(parser->skipping != SKIPPING_NOTHING)) {
-        request->is_resp = parser->skipping != SKIPPING_LINE;
+        request->is_resp =
+            parser->skipping == SKIPPING_RESP_HEADER || parser->skipping == SKIPPING_RESP_VALUE;
         return request->is_resp ? resp_skip(&parsing) : line_skip(&parsing);
     }
     request->is_resp = *start == '*';

@@ -52,13 +52,15 @@ static int shown_length(const char *at, const char *end) {
 }
 
 static void explain_escape(struct failure *error, struct bytes text) {
-    char letter = text.data[1];
-    size_t length = 1 + (letter == 'u'   ? 5
-                         : letter == 'x' ? 3
-                                         : quote_utf8_length((struct bytes){text.data + 1, text.length - 1}));
+    size_t length = 1 + quote_utf8_length((struct bytes){text.data + 1, text.length - 1});
     const char *advice = "the escapes are \\\" \\\\ \\/ \\b \\f \\n \\r \\t \\uHHHH and \\xHH";
-    if (letter == 'x') advice = "\\x takes two hex digits";
-    if (letter == 'u') advice = "\\u takes four hex digits, and a surrogate needs its other half";
+    if (text.data[1] == 'x') {
+        length = strlen("\\xHH");
+        advice = "\\x takes two hex digits";
+    } else if (text.data[1] == 'u') {
+        length = strlen("\\uHHHH");
+        advice = "\\u takes four hex digits, and a surrogate needs its other half";
+    }
     failure_set(error, "ERR bad escape %.*s in double quotes: %s; in single quotes a backslash is plain text",
                 (int)(length < text.length ? length : text.length), text.data, advice);
 }
