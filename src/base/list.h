@@ -10,10 +10,12 @@ struct list {
 
 #define CONTAINER_OF(pointer, type, member) ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): `link` is a name that is being declared */
 /* The body may remove `link`, and no other. */
-#define LIST_EACH(link, list)                                                                                \
-    for (struct list * (link) = (list)->next, *link##_after = (link)->next; (link) != (list);                \
-         (link) = link##_after, link##_after = (link)->next)
+#define LIST_EACH(link, ring)                                                                                \
+    for (struct list *link = (ring)->next, *link##_after = link->next; link != (ring);                       \
+         link = link##_after, link##_after = link->next)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline void list_init(struct list *list) {
     list->previous = list->next = list;

@@ -52,7 +52,7 @@ void store_detach(struct store_access *access);
 int64_t store_tick(struct store_access *access);
 int64_t store_now_ms(const struct store_access *access);
 
-/* Locks. Evicts down to the new limits before it returns, unless the policy is `none`. */
+/* With nothing locked, or everything. Evicts down to the new limits, unless the policy is `none`. */
 void store_set_limits(struct store_access *access, struct store_limits limits);
 struct store_limits store_get_limits(struct store *store);
 
@@ -66,7 +66,7 @@ struct store_key {
 
 struct store_key store_key(const struct store_access *access, unsigned database, struct bytes name);
 
-/* With nothing locked: starts loading what operations on these keys will touch. */
+/* Needs no lock: starts loading what operations on these keys will touch. */
 void store_prefetch(struct store_access *access, const struct store_key *keys, size_t count);
 
 /* Keys to be locked together. All zeros is the empty set. */
@@ -135,6 +135,14 @@ enum store_cause {
     CAUSE_CLEAR,  /* a whole database, or all */
 };
 
+static inline bool store_cause_writes_value(enum store_cause cause) {
+    return cause <= CAUSE_RENAME_TO;
+}
+
+static inline bool store_cause_removes(enum store_cause cause) {
+    return cause >= CAUSE_DELETE;
+}
+
 /* Locked, all of these. A write that fails leaves the key as it was. None of them takes a view into the
  * store as its key or value, for making room moves items. An item past its deadline is missing to all. */
 bool store_get(struct store_access *access, const struct store_key *key, enum store_look look,
@@ -166,7 +174,8 @@ enum store_result store_get_version(struct store_access *access, const struct st
                                     uint64_t *version);
 
 /* Whether a group of writes would all be taken, for commands that write all their keys or none. `items`
- * counts the keys that are new, `bytes` all keys and values, `largest` the largest key and value. */
+ * counts the keys that are new, `bytes` all keys and values, `largest` the largest key and value. If so,
+ * none of them is refused as STORE_FULL until the next store_unlock. */
 enum store_result store_check_room(struct store_access *access, size_t items, size_t bytes, size_t largest);
 
 /* ---- The whole store ---- */
@@ -179,9 +188,13 @@ void store_clear(struct store_access *access, int database);
 /* Locks. Sizes the index for this many items at once, ahead of a bulk load. */
 void store_reserve(struct store_access *access, uint64_t items);
 
-/* Locks. Frees expired items for about `budget_ns` at most, adds their number to `freed`, and tidies up
- * behind them. False if some are left. */
+/* Locks. Frees expired items for about `budget_ns` at most, and adds their number to `freed`. False if it
+ * ran out of time. */
 bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed);
+
+/* Locks. Upkeep that no client waits for: closes gaps, shrinks the index, returns memory to the kernel and
+ * forgets leases that ran out. False if it ran out of time. */
+bool store_tidy(struct store_access *access, int64_t budget_ns);
 
 /* Every key has a position below this, which stays the same as long as the process runs. */
 #define STORE_SCAN_END ((uint64_t)1 << 40)
@@ -311,7 +324,7 @@ struct fetch_answer {
     int64_t lease_deadline_ms; /* unless HIT or REFUSED */
 };
 
-/* Locked. Any write to the key, its deletion and store_clear void its lease; eviction and expiry do not. */
+/* Locked. A write of the key's value, its deletion and store_clear void its lease; nothing else does. */
 void store_fetch(struct store_access *access, const struct store_key *key, struct fetch_request request,
                  struct fetch_answer *answer);
 

@@ -1,0 +1,14 @@
+/* Closes the gaps that overwrites, deletes and expiry leave, by sliding records toward the head of their
+ * queue. That keeps their order and needs no memory. The shard's lock is held. */
+#pragma once
+
+#include "store/shard.h"
+
+/* How much of a shard may be gaps, as a divisor of its live bytes. Moves get dearer as gaps get scarcer,
+ * so writers put up with more while memory is plenty. */
+enum gap_tolerance { GAPS_WHILE_ROOMY = 3, GAPS_WHILE_TIGHT = 8, GAPS_WHILE_REFUSING = 32 };
+
+bool compaction_is_due(const struct shard *shard, enum gap_tolerance tolerance);
+
+/* Packs a few neighbouring segments. False if it found no gaps. */
+bool compaction_step(struct shard *shard);

@@ -1,0 +1,114 @@
+/* Walks the main queues from their tails, then the probation queues, merging the shards by their stamps. */
+#include <stdlib.h>
+
+#include "store/internal.h"
+
+#define EXHAUSTED INT64_MIN
+
+/* How far one shard has been walked. It holds no pointer, for anything may move between steps. */
+struct bookmark {
+    int64_t born;    /* of the segment being walked */
+    uint32_t offset; /* what starts before this is still to come */
+    uint16_t number; /* where that segment was last seen */
+    int64_t stamp;   /* of the next record */
+};
+
+struct store_ranking {
+    enum queue_id queue;
+    struct bookmark bookmarks[STORE_STRIPES];
+};
+
+static void start_queue(struct store_ranking *ranking, enum queue_id queue) {
+    ranking->queue = queue;
+    for (size_t i = 0; i < STORE_STRIPES; i++)
+        ranking->bookmarks[i] = (struct bookmark){.born = INT64_MAX, .stamp = INT64_MAX};
+}
+
+struct store_ranking *store_ranking_create(void) {
+    struct store_ranking *ranking = malloc(sizeof *ranking);
+    if (ranking) start_queue(ranking, QUEUE_MAIN);
+    return ranking;
+}
+
+void store_ranking_destroy(struct store_ranking *ranking) {
+    free(ranking);
+}
+
+/* The last record of the segment that starts before `limit`, or NO_PLACE. */
+static uint32_t record_before(const struct segments *segments, uint16_t number, uint32_t limit) {
+    const struct segment *segment = &segments->table[number];
+    if (limit > segment->end) limit = segment->end;
+    for (uint32_t stride = (limit + STRIDE_BYTES - 1) / STRIDE_BYTES; stride-- > 0;) {
+        uint32_t offset = stride * STRIDE_BYTES + segment_strides(segment)[stride].first;
+        uint32_t found = NO_PLACE;
+        limit = (uint32_t)size_min(limit, (stride + 1) * (size_t)STRIDE_BYTES);
+        while (offset < limit && (offset = segment_skip_gaps(segment, offset)) < limit) {
+            found = place_make(number, offset);
+            offset += (uint32_t)record_bytes(segments_at(segments, found));
+        }
+        if (found != NO_PLACE) return found;
+    }
+    return NO_PLACE;
+}
+
+/* The next record for this bookmark, or NO_PLACE. Notes its stamp. */
+static uint32_t find_next(const struct segments *segments, enum queue_id queue, struct bookmark *bookmark) {
+    uint16_t number = bookmark->number;
+    if (number == NO_SEGMENT || number >= segments->table_size ||
+        segments->table[number].born != bookmark->born || segments->table[number].queue != queue)
+        number = segments->tails[queue];
+    for (; number != NO_SEGMENT; number = segments->table[number].previous) {
+        int64_t born = segments->table[number].born;
+        if (born > bookmark->born) continue;
+        if (born < bookmark->born) *bookmark = (struct bookmark){born, SEGMENT_MAX_BYTES, number, 0};
+        uint32_t place = record_before(segments, number, bookmark->offset);
+        if (place == NO_PLACE) continue;
+        bookmark->offset = place_offset(place) + 1;
+        bookmark->stamp = segments_stamp(segments, place);
+        return place;
+    }
+    bookmark->stamp = EXHAUSTED;
+    return NO_PLACE;
+}
+
+static unsigned find_newest(const struct store_ranking *ranking) {
+    unsigned newest = 0;
+    for (unsigned i = 1; i < STORE_STRIPES; i++)
+        if (ranking->bookmarks[i].stamp > ranking->bookmarks[newest].stamp) newest = i;
+    return newest;
+}
+
+/* Visits the shard's next record if that is live, and no older than the bookmark promised. */
+static bool advance(struct store_access *access, struct store_ranking *ranking, unsigned number,
+                    store_visitor *visit, void *context) {
+    const struct segments *segments = &access->store->shards[number].segments;
+    struct bookmark *bookmark = &ranking->bookmarks[number];
+    int64_t promised = bookmark->stamp;
+    if (lock_stripe(access, number) != &access->store->shards[number]) bookmark->stamp = EXHAUSTED;
+    uint32_t place = bookmark->stamp == EXHAUSTED ? NO_PLACE : find_next(segments, ranking->queue, bookmark);
+    bool visited = false;
+    if (place != NO_PLACE && bookmark->stamp >= promised) {
+        struct store_item item;
+        record_view(segments_at(segments, place), &item);
+        visited = item.traits.deadline_ms > access->now_ms;
+        if (visited) visit(context, &item);
+        bookmark->offset = place_offset(place);
+        find_next(segments, ranking->queue, bookmark);
+    }
+    store_unlock(access);
+    return visited;
+}
+
+bool store_ranking_next(struct store_access *access, struct store_ranking *ranking, store_visitor *visit,
+                        void *context) {
+    for (;;) {
+        unsigned newest = find_newest(ranking);
+        if (ranking->bookmarks[newest].stamp != EXHAUSTED) {
+            if (advance(access, ranking, newest, visit, context)) return true;
+        } else if (ranking->queue == QUEUE_MAIN) {
+            start_queue(ranking, QUEUE_PROBATION);
+        } else {
+            return false;
+        }
+    }
+}

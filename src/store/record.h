@@ -1,0 +1,234 @@
+/* An item as it lies in a segment, unaligned:
+ *
+ *   | state 1 | fields 1 | key length 1 | value length 2 | optional fields | key | value |
+ *
+ * `fields` has a bit for each optional field that is there. A value that is too large for a segment has an
+ * extent of its own; the record then holds a struct outside_value in its place.
+ *
+ * The space between records is a gap, whose first byte has STATE_GAP set:
+ *
+ *   | GAP + length, 1 to 127 |      or      | GAP + 0 | length 4 |
+ */
+#pragma once
+
+#include "base/arithmetic.h"
+#include "store/policy.h"
+#include "store/pool.h"
+#include "store/store.h"
+
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "short fields are the first bytes of integers");
+
+enum {
+    STATE_POLICY = (1 << POLICY_STATE_BITS) - 1,
+    STATE_WAS_READ = 0x20,
+    STATE_STALE = 0x40,
+    STATE_GAP = 0x80,
+};
+
+enum record_field {
+    FIELD_DEADLINE = 0x01, /* 5 bytes: the first 34 years of the clock */
+    FIELD_FAR = 0x02,      /* 3: the rest of the deadline */
+    FIELD_LONG_KEY = 0x04, /* 2: the rest of the key's length */
+    FIELD_DATABASE = 0x08, /* 1 */
+    FIELD_GRACE = 0x10,    /* 4 */
+    FIELD_FLAGS = 0x20,    /* 4 */
+    FIELD_VERSION = 0x40,  /* 8 */
+    FIELD_STAMP = 0x80,    /* 8: when it last went to the tail of a queue */
+};
+
+enum { RECORD_HEADER_BYTES = 5, RECORD_VALUE_IS_OUTSIDE = 0xFFFF, RECORD_MAX_INSIDE_VALUE_BYTES = 16 << 10 };
+
+struct outside_value {
+    struct extent extent;
+    size_t length;
+};
+
+/* A record taken apart, or about to be put together. */
+struct record {
+    struct bytes key, value;
+    struct store_traits traits;
+    uint64_t version;
+    int64_t stamp;         /* 0: none */
+    struct extent outside; /* holds the value, if it is set */
+    uint8_t state, database;
+};
+
+/* The size of these fields together, which is also where the next higher field starts. */
+static inline size_t record_fields_bytes(unsigned fields) {
+    static const uint8_t low[16] = {0, 5, 3, 8, 2, 7, 5, 10, 1, 6, 4, 9, 3, 8, 6, 11};
+    static const uint8_t high[16] = {0, 4, 4, 8, 8, 12, 12, 16, 8, 12, 12, 16, 16, 20, 20, 24};
+    return (size_t)low[fields & 15] + high[fields >> 4];
+}
+
+static inline size_t record_field_offset(const uint8_t *at, enum record_field field) {
+    return RECORD_HEADER_BYTES + record_fields_bytes(at[1] & (field - 1));
+}
+
+/* 0 if the record lacks it. */
+static inline uint64_t record_field(const uint8_t *at, enum record_field field) {
+    uint64_t value = 0;
+    if (at[1] & field) memcpy(&value, at + record_field_offset(at, field), record_fields_bytes(field));
+    return value;
+}
+
+/* Does nothing if the record lacks it. */
+static inline void record_set_field(uint8_t *at, enum record_field field, uint64_t value) {
+    if (at[1] & field) memcpy(at + record_field_offset(at, field), &value, record_fields_bytes(field));
+}
+
+static inline struct bytes record_key(const uint8_t *at) {
+    return (struct bytes){(const char *)at + RECORD_HEADER_BYTES + record_fields_bytes(at[1]),
+                          at[2] | record_field(at, FIELD_LONG_KEY) << 8};
+}
+
+static inline size_t record_value_length_field(const uint8_t *at) {
+    return (size_t)at[3] | (size_t)at[4] << 8;
+}
+
+static inline bool record_is_outside(const uint8_t *at) {
+    return record_value_length_field(at) == RECORD_VALUE_IS_OUTSIDE;
+}
+
+static inline struct outside_value record_outside(const uint8_t *at) {
+    struct outside_value outside = {0};
+    struct bytes key = record_key(at);
+    if (UNLIKELY(record_is_outside(at))) memcpy(&outside, key.data + key.length, sizeof outside);
+    return outside;
+}
+
+static inline struct bytes record_value(const uint8_t *at) {
+    if (UNLIKELY(record_is_outside(at))) {
+        struct outside_value outside = record_outside(at);
+        return (struct bytes){outside.extent.base, outside.length};
+    }
+    struct bytes key = record_key(at);
+    return (struct bytes){key.data + key.length, record_value_length_field(at)};
+}
+
+static inline size_t record_bytes(const uint8_t *at) {
+    size_t value_bytes = record_is_outside(at) ? sizeof(struct outside_value) : record_value_length_field(at);
+    return RECORD_HEADER_BYTES + record_fields_bytes(at[1]) + record_key(at).length + value_bytes;
+}
+
+/* What the item weighs in a queue: its record and its extent. */
+static inline size_t record_weight(const uint8_t *at) {
+    return record_bytes(at) + record_outside(at).extent.bytes;
+}
+
+static inline unsigned record_database(const uint8_t *at) {
+    return (unsigned)record_field(at, FIELD_DATABASE);
+}
+
+static inline int64_t record_deadline_ms(const uint8_t *at) {
+    if (!(at[1] & FIELD_DEADLINE)) return STORE_NEVER;
+    return (int64_t)(record_field(at, FIELD_DEADLINE) | record_field(at, FIELD_FAR) << 40);
+}
+
+static inline struct store_traits record_traits(const uint8_t *at) {
+    return (struct store_traits){record_deadline_ms(at), (uint32_t)record_field(at, FIELD_GRACE),
+                                 (uint32_t)record_field(at, FIELD_FLAGS)};
+}
+
+/* From this moment on nobody can see the item. */
+static inline int64_t traits_gone_ms(struct store_traits traits) {
+    return time_add(traits.deadline_ms, traits.grace_ms);
+}
+
+static inline int64_t record_gone_ms(const uint8_t *at) {
+    return traits_gone_ms(record_traits(at));
+}
+
+static inline bool record_is_gap(const uint8_t *at) {
+    return at[0] & STATE_GAP;
+}
+
+static inline size_t gap_bytes(const uint8_t *at) {
+    uint32_t length = at[0] & (STATE_GAP - 1);
+    if (length == 0) memcpy(&length, at + 1, sizeof length);
+    return length;
+}
+
+static inline void gap_write(uint8_t *at, size_t bytes) {
+    uint32_t length = (uint32_t)bytes;
+    if (length == 0) return;
+    at[0] = (uint8_t)(length < STATE_GAP ? STATE_GAP | length : STATE_GAP);
+    if (length >= STATE_GAP) memcpy(at + 1, &length, sizeof length);
+}
+
+static inline struct record record_decode(const uint8_t *at) {
+    return (struct record){
+        .key = record_key(at),
+        .value = record_value(at),
+        .traits = record_traits(at),
+        .version = record_field(at, FIELD_VERSION),
+        .stamp = (int64_t)record_field(at, FIELD_STAMP),
+        .outside = record_outside(at).extent,
+        .state = at[0],
+        .database = (uint8_t)record_database(at),
+    };
+}
+
+static inline void record_view(const uint8_t *at, struct store_item *item) {
+    enum { INDEX_BYTES_PER_ITEM = 8 };
+    *item = (struct store_item){
+        .key = record_key(at),
+        .value = record_value(at),
+        .traits = record_traits(at),
+        .version = record_field(at, FIELD_VERSION),
+        .footprint = record_weight(at) + INDEX_BYTES_PER_ITEM,
+        .database = (uint8_t)record_database(at),
+        .stale = at[0] & STATE_STALE,
+        .was_read = at[0] & STATE_WAS_READ,
+    };
+}
+
+static inline unsigned record_needed_fields(const struct record *record) {
+    unsigned fields = 0;
+    if (record->traits.deadline_ms != STORE_NEVER) {
+        fields |= FIELD_DEADLINE;
+        if ((uint64_t)record->traits.deadline_ms >> 40) fields |= FIELD_FAR;
+        if (record->traits.grace_ms) fields |= FIELD_GRACE;
+    }
+    if (record->key.length > UINT8_MAX) fields |= FIELD_LONG_KEY;
+    if (record->database) fields |= FIELD_DATABASE;
+    if (record->traits.flags) fields |= FIELD_FLAGS;
+    if (record->version) fields |= FIELD_VERSION;
+    if (record->stamp) fields |= FIELD_STAMP;
+    return fields;
+}
+
+static inline size_t record_needed_bytes(const struct record *record) {
+    size_t value_bytes = record->outside.base ? sizeof(struct outside_value) : record->value.length;
+    return RECORD_HEADER_BYTES + record_fields_bytes(record_needed_fields(record)) + record->key.length +
+           value_bytes;
+}
+
+/* Of a value that lies inside, only the first `known_bytes` are copied, and they may lie in the record that
+ * is being overwritten. The key may not. An outside value is not copied. */
+static inline void record_encode(uint8_t *at, const struct record *record, size_t known_bytes) {
+    unsigned fields = record_needed_fields(record);
+    char *key = (char *)at + RECORD_HEADER_BYTES + record_fields_bytes(fields);
+    size_t length_field = record->value.length;
+    if (UNLIKELY(record->outside.base)) {
+        struct outside_value outside = {record->outside, record->value.length};
+        memcpy(key + record->key.length, &outside, sizeof outside);
+        length_field = RECORD_VALUE_IS_OUTSIDE;
+    } else if (known_bytes) {
+        memmove(key + record->key.length, record->value.data, known_bytes);
+    }
+    bytes_copy(key, record->key);
+    at[0] = record->state;
+    at[1] = (uint8_t)fields;
+    at[2] = (uint8_t)record->key.length;
+    at[3] = (uint8_t)length_field;
+    at[4] = (uint8_t)(length_field >> 8);
+    record_set_field(at, FIELD_DEADLINE, (uint64_t)record->traits.deadline_ms);
+    if (LIKELY(fields <= FIELD_DEADLINE)) return;
+    record_set_field(at, FIELD_FAR, (uint64_t)record->traits.deadline_ms >> 40);
+    record_set_field(at, FIELD_LONG_KEY, record->key.length >> 8);
+    record_set_field(at, FIELD_DATABASE, record->database);
+    record_set_field(at, FIELD_GRACE, record->traits.grace_ms);
+    record_set_field(at, FIELD_FLAGS, record->traits.flags);
+    record_set_field(at, FIELD_VERSION, record->version);
+    record_set_field(at, FIELD_STAMP, (uint64_t)record->stamp);
+}

@@ -1,0 +1,211 @@
+#include "store/segments.h"
+
+#include <stdlib.h>
+
+enum {
+    MOST_SEGMENTS = 1 << (32 - SEGMENT_OFFSET_BITS),
+    FEW_SEGMENTS = 1024,
+    RECORDS_PER_SEGMENT = 16, /* at least, where that fits: what is left at the end is then little */
+};
+
+static const size_t bytes_per_number = sizeof(struct segment) + sizeof(uint8_t *);
+
+void segments_init(struct segments *segments) {
+    *segments = (struct segments){.earliest_ms = STORE_NEVER};
+}
+
+void segments_clear(struct segments *segments, struct pool *pool) {
+    for (uint32_t number = 1; number < segments->table_size; number++)
+        pool_give(pool, &segments->table[number].extent);
+    pool_recount(pool, segments->table_size * bytes_per_number, 0);
+    free(segments->table);
+    free((void *)segments->bases);
+    segments_init(segments);
+}
+
+static void put_unused(struct segments *segments, uint16_t number) {
+    segments->table[number] = (struct segment){.earliest_ms = STORE_NEVER, .next = segments->first_unused};
+    segments->bases[number] = NULL;
+    segments->first_unused = number;
+}
+
+static bool grow_table(struct segments *segments, struct pool *pool) {
+    uint32_t old_size = segments->table_size;
+    uint32_t size = (uint32_t)size_min(old_size + old_size / 2 + 4, MOST_SEGMENTS);
+    if (size == old_size) return false;
+    struct segment *table = realloc(segments->table, size * sizeof *table);
+    if (!table) return false;
+    segments->table = table;
+    uint8_t **bases = (uint8_t **)realloc((void *)segments->bases, size * sizeof *bases);
+    if (!bases) return false;
+    segments->bases = bases;
+    segments->table_size = size;
+    pool_recount(pool, old_size * bytes_per_number, size * bytes_per_number);
+    for (uint32_t number = size - 1; number >= old_size && number != NO_SEGMENT; number--)
+        put_unused(segments, (uint16_t)number);
+    return true;
+}
+
+static uint32_t strides_bytes(const struct segment *segment) {
+    return segment->stride_count * (uint32_t)sizeof(struct stride);
+}
+
+/* Records may fill the segment up to `limit`. */
+static void set_usable(struct segments *segments, struct segment *segment, size_t limit) {
+    segments->usable_bytes -= segment->usable_bytes;
+    segment->usable_bytes = (uint32_t)limit - strides_bytes(segment);
+    segments->usable_bytes += segment->usable_bytes;
+}
+
+void segments_rewind(struct segments *segments, uint16_t number) {
+    struct segment *segment = &segments->table[number];
+    segments->live_bytes -= segment->live_bytes;
+    segment->live_bytes = 0;
+    segment->start = segment->end = strides_bytes(segment);
+    segment->earliest_ms = STORE_NEVER;
+    for (size_t i = 0; i < segment->stride_count; i++)
+        segment_strides(segment)[i] = (struct stride){STRIDE_NEVER, STRIDE_BYTES};
+    set_usable(segments, segment, segment->extent.bytes);
+}
+
+static bool take_extent(const struct segments *segments, struct pool *pool, size_t record_bytes,
+                        struct extent *extent) {
+    size_t for_records =
+        size_min(record_bytes * RECORDS_PER_SEGMENT, segments->live_bytes / 4 + record_bytes);
+    size_t least =
+        size_min(for_records + SEGMENT_MAX_BYTES / STRIDE_BYTES * sizeof(struct stride), SEGMENT_MAX_BYTES);
+    size_t wanted = size_max(least, segments_usual_bytes(segments));
+    /* Scraps are welcome only while segment numbers are plenty. */
+    return pool_take(pool, segments->count < FEW_SEGMENTS ? least : wanted, wanted, extent);
+}
+
+bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue_id queue, size_t bytes,
+                        int64_t stamp) {
+    struct extent extent;
+    if (segments->first_unused == NO_SEGMENT && !grow_table(segments, pool)) return false;
+    if (!take_extent(segments, pool, bytes, &extent)) return false;
+
+    uint16_t number = segments->first_unused;
+    uint16_t previous = segments->tails[queue];
+    segments->first_unused = segments->table[number].next;
+    if (previous == NO_SEGMENT) {
+        segments->heads[queue] = number;
+    } else {
+        struct segment *old_tail = &segments->table[previous];
+        old_tail->next = number;
+        segments_seal(segments, pool, previous);
+        if (stamp <= old_tail->born) stamp = old_tail->born + 1;
+    }
+    segments->tails[queue] = number;
+    segments->count++;
+    segments->bases[number] = (uint8_t *)extent.base;
+    segments->table[number] = (struct segment){
+        .extent = extent,
+        .born = stamp,
+        .previous = previous,
+        .queue = (uint8_t)queue,
+        .stride_count = (uint8_t)(extent.bytes / STRIDE_BYTES),
+    };
+    segments_rewind(segments, number);
+    return true;
+}
+
+static void release(struct segments *segments, struct pool *pool, uint16_t number) {
+    struct segment *segment = &segments->table[number];
+    *(segment->previous ? &segments->table[segment->previous].next : &segments->heads[segment->queue]) =
+        segment->next;
+    *(segment->next ? &segments->table[segment->next].previous : &segments->tails[segment->queue]) =
+        segment->previous;
+    segments->usable_bytes -= segment->usable_bytes;
+    segments->count--;
+    pool_give(pool, &segment->extent);
+    put_unused(segments, number);
+}
+
+static void extend(struct segments *segments, struct segment *segment, size_t bytes) {
+    segment->end += (uint32_t)bytes;
+    /* A segment that was closed becomes the tail again when those behind it are freed. */
+    if (UNLIKELY(segment->end > segment->usable_bytes + strides_bytes(segment)))
+        set_usable(segments, segment, segment->extent.bytes);
+}
+
+uint32_t segments_append(struct segments *segments, uint16_t number, size_t bytes) {
+    struct segment *segment = &segments->table[number];
+    uint32_t offset = segment->end;
+    struct stride *stride = &segment_strides(segment)[offset / STRIDE_BYTES];
+    if (stride->first == STRIDE_BYTES) stride->first = offset & (STRIDE_BYTES - 1);
+    extend(segments, segment, bytes);
+    segment->live_bytes += (uint32_t)bytes;
+    segments->live_bytes += bytes;
+    /* The next record for this shard comes much later, and would find its memory cold. */
+    __builtin_prefetch(segment->extent.base + segment->end + CACHE_LINE_BYTES, 1);
+    return place_make(number, offset);
+}
+
+void segments_pad(struct segments *segments, uint16_t number, size_t bytes) {
+    struct segment *segment = &segments->table[number];
+    bytes = size_min(bytes, segment->extent.bytes - segment->end);
+    gap_write(segments->bases[number] + segment->end, bytes);
+    extend(segments, segment, bytes);
+}
+
+bool segments_refit(struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes,
+                    size_t *leftover) {
+    *leftover = 0;
+    if (new_bytes == old_bytes) return true;
+    struct segment *segment = segments_holder(segments, place);
+    const uint8_t *base = segments->bases[place_segment(place)];
+    size_t end = place_offset(place) + old_bytes;
+    while (end < place_offset(place) + new_bytes) {
+        /* A stride's first entry must stay the start of something. */
+        if (end == segment->end || !record_is_gap(base + end) ||
+            segment_strides(segment)[end / STRIDE_BYTES].first == end % STRIDE_BYTES)
+            return false;
+        end += gap_bytes(base + end);
+    }
+    *leftover = end - place_offset(place) - new_bytes;
+    segment->live_bytes += (uint32_t)new_bytes - (uint32_t)old_bytes;
+    segments->live_bytes += new_bytes - old_bytes;
+    return true;
+}
+
+void segments_note_deadline(struct segments *segments, uint32_t place, int64_t gone_ms) {
+    struct segment *segment = segments_holder(segments, place);
+    struct stride *stride = &segment_strides(segment)[place_offset(place) / STRIDE_BYTES];
+    if (gone_ms >= stride->earliest_ms) return;
+    stride->earliest_ms = gone_ms & STRIDE_NEVER;
+    segment->earliest_ms = time_min(segment->earliest_ms, gone_ms);
+    segments->earliest_ms = time_min(segments->earliest_ms, gone_ms);
+}
+
+void segments_vacate(struct segments *segments, struct pool *pool, uint32_t place, size_t bytes) {
+    struct segment *segment = segments_holder(segments, place);
+    gap_write(segments_at(segments, place), bytes);
+    segment->live_bytes -= (uint32_t)bytes;
+    segments->live_bytes -= bytes;
+    if (segment->live_bytes == 0) release(segments, pool, place_segment(place));
+}
+
+uint32_t segments_head(struct segments *segments, enum queue_id queue) {
+    uint16_t number = segments->heads[queue];
+    if (number == NO_SEGMENT) return NO_PLACE;
+    struct segment *segment = &segments->table[number];
+    segment->start = segment_skip_gaps(segment, segment->start);
+    return place_make(number, segment->start);
+}
+
+int64_t segments_stamp(const struct segments *segments, uint32_t place) {
+    int64_t stamp = (int64_t)record_field(segments_at(segments, place), FIELD_STAMP);
+    return stamp ? stamp : segments_holder(segments, place)->born;
+}
+
+void segments_seal(struct segments *segments, struct pool *pool, uint16_t number) {
+    struct segment *segment = &segments->table[number];
+    if (segment->live_bytes == 0) {
+        release(segments, pool, number);
+        return;
+    }
+    /* Shrinking a segment never moves it, and cannot fail. */
+    (void)pool_resize(pool, &segment->extent, segment->end, segment->end);
+    set_usable(segments, segment, segment->end);
+}

@@ -1,0 +1,136 @@
+/* Where one shard's records lie: two queues, each a chain of segments that is appended to at its tail. So
+ * the order of the records is the order of the queue, at no cost for each item.
+ *
+ *   segment:  | one struct stride for each 2 KiB | records and gaps ... | free |
+ *
+ * A record's place is its segment's number and its offset there, in 32 bits. The shard's lock is held. */
+#pragma once
+
+#include "store/record.h"
+
+enum {
+    SEGMENT_OFFSET_BITS = 17,
+    SEGMENT_MAX_BYTES = 1 << SEGMENT_OFFSET_BITS,
+    STRIDE_BYTES = 2048,
+    NO_SEGMENT = 0,
+    NO_PLACE = 0,
+};
+
+/* Describes the records that start in one stretch of a segment, so the sweep reads only stretches in which
+ * something is due. */
+struct stride {
+    int64_t earliest_ms : 52; /* none is gone before this; it may be too early, never too late */
+    uint64_t first : 12;      /* where the first one starts; STRIDE_BYTES if none does */
+};
+
+#define STRIDE_NEVER (((int64_t)1 << 51) - 1)
+
+struct segment {
+    struct extent extent;
+    int64_t earliest_ms; /* like a stride's */
+    int64_t born;        /* the stamp of its first record; rises along a queue */
+    uint32_t start, end; /* its records lie between these offsets */
+    uint32_t live_bytes;
+    uint32_t usable_bytes; /* what records could fill: not the strides, nor an end too short to use */
+    uint16_t previous, next;
+    uint8_t queue, stride_count;
+};
+
+/* All zeros, but for earliest_ms, which segments_init sets, holds nothing. */
+struct segments {
+    uint8_t **bases; /* by number; apart from `table` so that a lookup touches less */
+    struct segment *table;
+    uint32_t table_size, count;
+    uint16_t first_unused;
+    uint16_t heads[QUEUE_COUNT], tails[QUEUE_COUNT];
+    size_t live_bytes, usable_bytes;
+    int64_t earliest_ms; /* like a stride's */
+};
+
+static inline uint32_t place_make(unsigned number, size_t offset) {
+    return (uint32_t)(number << SEGMENT_OFFSET_BITS | offset);
+}
+
+static inline uint16_t place_segment(uint32_t place) {
+    return (uint16_t)(place >> SEGMENT_OFFSET_BITS);
+}
+
+static inline uint32_t place_offset(uint32_t place) {
+    return place & (SEGMENT_MAX_BYTES - 1);
+}
+
+static inline uint8_t *segments_at(const struct segments *segments, uint32_t place) {
+    return segments->bases[place_segment(place)] + place_offset(place);
+}
+
+/* Valid until the next append. */
+static inline struct segment *segments_holder(const struct segments *segments, uint32_t place) {
+    return &segments->table[place_segment(place)];
+}
+
+static inline struct stride *segment_strides(const struct segment *segment) {
+    return (struct stride *)(void *)segment->extent.base;
+}
+
+/* The offset of the first record at or after `offset`, or an offset at or past the segment's end. */
+static inline uint32_t segment_skip_gaps(const struct segment *segment, uint32_t offset) {
+    const uint8_t *base = (const uint8_t *)segment->extent.base;
+    while (offset < segment->end && record_is_gap(base + offset))
+        offset += (uint32_t)gap_bytes(base + offset);
+    return offset;
+}
+
+/* Gaps, and the free ends of the tails. */
+static inline size_t segments_spare_bytes(const struct segments *segments) {
+    return segments->usable_bytes - segments->live_bytes;
+}
+
+/* Segments grow with the shard, so that their free ends stay a small share of it. */
+static inline size_t segments_usual_bytes(const struct segments *segments) {
+    return size_min((size_t)1 << floor_log2(segments->live_bytes / 32 | 4096), SEGMENT_MAX_BYTES);
+}
+
+void segments_init(struct segments *segments);
+
+/* Frees every segment, but not the extents of outside values. */
+void segments_clear(struct segments *segments, struct pool *pool);
+
+static inline bool segments_tail_has_room(const struct segments *segments, enum queue_id queue,
+                                          size_t bytes) {
+    if (segments->tails[queue] == NO_SEGMENT) return false;
+    const struct segment *tail = &segments->table[segments->tails[queue]];
+    return tail->extent.bytes - tail->end >= bytes;
+}
+
+/* Adds a tail with room for `bytes`. It must be appended to at once. */
+bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue_id queue, size_t bytes,
+                        int64_t stamp);
+
+/* Makes `bytes` at the segment's end a record's, and returns its place. */
+uint32_t segments_append(struct segments *segments, uint16_t number, size_t bytes);
+
+/* Leaves a gap after the record that was just appended, for it to grow into, as far as there is room. */
+void segments_pad(struct segments *segments, uint16_t number, size_t bytes);
+
+/* Gives the record at `place` another size where it lies, if the gap behind it allows. The caller then
+ * writes the record, and calls gap_write behind it with `leftover`. */
+bool segments_refit(struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes,
+                    size_t *leftover);
+
+/* Tells the sweep when the record at `place` is gone. */
+void segments_note_deadline(struct segments *segments, uint32_t place, int64_t gone_ms);
+
+/* Turns a record into a gap. A segment that has no record left is freed. */
+void segments_vacate(struct segments *segments, struct pool *pool, uint32_t place, size_t bytes);
+
+/* The place of the first record of a queue, or NO_PLACE. */
+uint32_t segments_head(struct segments *segments, enum queue_id queue);
+
+/* The record's own stamp, or else its segment's. */
+int64_t segments_stamp(const struct segments *segments, uint32_t place);
+
+/* For compaction: forgets the segment's records without touching them, so they can be appended anew. */
+void segments_rewind(struct segments *segments, uint16_t number);
+
+/* Gives back the pages behind the last record, or the whole segment if it has none. */
+void segments_seal(struct segments *segments, struct pool *pool, uint16_t number);
