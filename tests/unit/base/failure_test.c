@@ -14,3 +14,10 @@ Test(failure, cuts_a_long_text) {
     failure_set(&failure, "%2000d", 1);
     cr_assert_eq(strlen(failure.text), sizeof failure.text - 1);
 }
+
+Test(failure, can_wrap_its_own_text) {
+    struct failure failure;
+    failure_set(&failure, "disk full");
+    failure_set(&failure, "cannot save: %s", failure.text);
+    cr_assert_str_eq(failure.text, "cannot save: disk full");
+}
