@@ -3,5 +3,5 @@
 #include "base/bytes.h"
 
 /* Redis's patterns: `*`, `?`, `[a-c]`, `[^a]` and `\` before a special byte. It needs no memory, and at
- * worst the product of the two lengths in time. */
+ * worst the product of the two lengths in time. Unlike in Redis, any run of stars matches an empty text. */
 bool glob_matches(struct bytes pattern, struct bytes text);
