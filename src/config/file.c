@@ -116,6 +116,9 @@ static bool set_again(struct reader *reader, const struct setting *setting, stru
 static bool set(struct reader *reader, const struct setting *setting) {
     struct bytes value;
     if (!take_value(setting, reader->line, &value, reader->failure)) return false;
+    /* In some code page, then, and a guess could give the wrong folder or password. */
+    if (!text_is_utf8(value))
+        return failure_set(reader->failure, "expected UTF-8; save the file in that encoding");
     if (reader->set_on_line[setting - settings_table]) return set_again(reader, setting, value);
     reader->set_on_line[setting - settings_table] = reader->line_number;
     return value_parse(setting, reader->settings, value, DIALECT_MAYFLY, SOURCE_FILE, reader->failure);

@@ -79,6 +79,14 @@ bool text_decode(struct bytes raw, struct buffer *out, struct failure *failure) 
     return done;
 }
 
+bool text_is_utf8(struct bytes text) {
+    struct buffer copy = {0};
+    struct failure ignored;
+    bool valid = convert("UTF-8", text, &copy, &ignored);
+    buffer_free(&copy);
+    return valid;
+}
+
 struct bytes text_until(struct bytes text, const char *stops) {
     size_t length = 0;
     while (length < text.length && !(text.data[length] && strchr(stops, text.data[length]))) length++;

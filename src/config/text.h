@@ -13,6 +13,8 @@ bool text_read_file(const char *path, struct buffer *out, struct failure *failur
  * bytes pass unchanged, but for NUL, which is an error. */
 bool text_decode(struct bytes raw, struct buffer *out, struct failure *failure);
 
+bool text_is_utf8(struct bytes text);
+
 /* Takes the next line off `text`. It ends at LF, CRLF, a lone CR or the end. */
 struct bytes text_take_line(struct bytes *text);
 

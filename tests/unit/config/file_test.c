@@ -100,6 +100,7 @@ Test(config_file, errors_name_the_line_and_the_cure) {
         {"port = x\nport 1", "m.ini:1: port: expected"},
         {"bind 127.0.0.1 ::1", "m.ini:1: expected = after bind"},
         {"port = 1\n\nport = 2", "m.ini:3: port: line 1 gives it another value"},
+        {"data_dir = /caf\xE9", "m.ini:1: data_dir: expected UTF-8"},
         {"socket = \"/a", "m.ini:1: socket: expected a closing quote"},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
