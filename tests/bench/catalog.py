@@ -1,0 +1,30 @@
+"""Every experiment, and the order in which their rows are shown."""
+
+from __future__ import annotations
+
+import rows_cpu
+import rows_memory
+import rows_persistence
+import rows_store
+import rows_upkeep
+
+GROUPS = {
+    "cpu": "CPU per operation",
+    "memory": "Memory",
+    "upkeep": "Upkeep",
+    "workloads": "CPU under other workloads",
+    "protocols": "CPU by socket and protocol",
+    "misses": "Misses under one memory limit",
+    "persistence": "Persistence",
+    "store": "The store in process",
+}
+
+EXPERIMENTS = (
+    *rows_memory.EXPERIMENTS,
+    *rows_cpu.EXPERIMENTS,
+    *rows_upkeep.EXPERIMENTS,
+    *rows_persistence.EXPERIMENTS,
+    *rows_store.EXPERIMENTS,
+)
+
+ROWS = [row for group in GROUPS for each in EXPERIMENTS for row in each.rows if row.group == group]

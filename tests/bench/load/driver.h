@@ -1,0 +1,22 @@
+/* The connections and their event loop. Each sends a batch, and its next once that is answered. */
+#pragma once
+
+#include <signal.h>
+
+#include "batch.h"
+
+/* No batch starts once any of these is reached. */
+struct driver_goal {
+    uint64_t requests;
+    int64_t deadline_ns;
+    const volatile sig_atomic_t *interrupted;
+};
+
+struct driver;
+
+/* Connects. The workload must outlive the driver. NULL on failure. */
+struct driver *driver_create(struct workload *workload, struct failure *failure);
+void driver_destroy(struct driver *driver);
+
+/* Adds to the tally, and returns with nothing in flight. After a failure the driver can only be destroyed. */
+bool driver_run(struct driver *driver, struct driver_goal goal, struct tally *tally, struct failure *failure);

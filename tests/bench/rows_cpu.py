@@ -1,0 +1,123 @@
+"""The server's CPU time for an operation, under many workloads."""
+
+from __future__ import annotations
+
+import statistics
+from dataclasses import replace
+
+from model import Experiment, Figure, Figures, Row, Trial, Unsupported
+from servers import MIB, Setup, running
+from traffic import HOUR_SECONDS, Traffic, approach_limit, fill, read_back, send, send_for, without_misses
+
+RUN_MS = 500
+SMALL = Traffic(keys=1_000_000)
+UNPIPELINED = replace(SMALL, depth=1)
+
+
+def cpu_row(name: str, title: str, group: str = "workloads") -> Row:
+    return Row(name, group, title, "ns/op")
+
+
+def steady(workloads: dict[Row, Traffic], setup: Setup = Setup()) -> Experiment:
+    """Rows that share a server and its keys, all of which fit."""
+
+    def run(trial: Trial) -> Figures:
+        if setup.threads > len(trial.cpus):
+            raise Unsupported
+        scaled = {row.name: replace(each, keys=trial.scaled(each.keys)) for row, each in workloads.items()}
+        with running(trial, setup) as server:
+            fill(server, next(iter(scaled.values())))
+            for name, traffic in scaled.items():
+                if name in trial.rows:
+                    yield name, without_misses(send_for(server, traffic, RUN_MS)).cpu_per_key()
+
+    return Experiment(tuple(workloads), run, noisy=True)
+
+
+def evicting(trial: Trial) -> Figures:
+    setup = Setup(limit_mib=trial.scaled_limit_mib(64))
+    step = Traffic(keys=setup.limit_mib * 200, value_bytes=100)
+    more = replace(step, first_key=10**9, keys=setup.limit_mib * 4000)
+    endless = replace(step, first_key=2 * 10**9, keys=10**9, order="sequential", write_percent=100)
+    with running(trial, setup) as server:
+        approach_limit(server, lambda number: fill(server, replace(step, first_key=number * step.keys)))
+        fill(server, more)
+        yield "evicting", send_for(server, endless, RUN_MS).cpu_per_key()
+
+
+def resizing(trial: Trial) -> Figures:
+    traffic = Traffic(keys=trial.scaled(200_000), value_bytes="16-1024", write_percent=100)
+    with running(trial) as server:
+        fill(server, traffic)
+        yield "resizing", send(server, replace(traffic, requests=3 * traffic.keys)).cpu_per_key()
+        rss = server.rss()
+        yield "resizing-memory", Figure(rss / without_misses(read_back(server, traffic)).hit_bytes)
+
+
+def spread_ttls(trial: Trial) -> Figures:
+    traffic = Traffic(keys=trial.scaled(1_000_000), ttl_seconds=f"1-{HOUR_SECONDS}", write_percent=50)
+    with running(trial) as server:
+        fill(server, traffic)
+        yield "spread-ttls", send_for(server, traffic, 1500).cpu_per_key()
+
+
+def many_keys(trial: Trial) -> Figures:
+    """The fill is too slow to repeat, so the rounds share a process."""
+    traffic = replace(SMALL, keys=trial.scaled(10_000_000))
+    with running(trial) as server:
+        fill(server, traffic)
+        rounds = [without_misses(send_for(server, traffic, RUN_MS)).cpu_per_key().value for _ in range(3)]
+        yield "keys-10m", Figure(statistics.median(rounds))
+
+
+def large_values(name: str, size: str, traffic: Traffic) -> Experiment:
+    return steady({cpu_row(name, f"Values of {size}, depth {traffic.depth}"): traffic})
+
+
+EXPERIMENTS = (
+    steady(
+        {
+            cpu_row("mixed-1", "90% GET, depth 1", "cpu"): UNPIPELINED,
+            cpu_row("set-1", "All SET, depth 1", "cpu"): replace(UNPIPELINED, write_percent=100),
+            cpu_row("mixed-32", "90% GET, depth 32", "cpu"): SMALL,
+            cpu_row("set-32", "All SET, depth 32", "cpu"): replace(SMALL, write_percent=100),
+            Row("mget", "workloads", "MGET of 100 keys", "ns/key"): replace(
+                UNPIPELINED, keys_per_read=100, write_percent=0
+            ),
+            cpu_row("connections", "1,000 connections, depth 1"): replace(UNPIPELINED, connections=1000),
+        }
+    ),
+    large_values("values-1k", "1 KiB", Traffic(keys=100_000, value_bytes=1024, depth=16)),
+    large_values("values-64k", "64 KiB", Traffic(keys=2000, value_bytes=64 << 10, depth=1, connections=16)),
+    large_values("values-1m", "1 MiB", Traffic(keys=128, value_bytes=MIB, depth=1, connections=4)),
+    Experiment((cpu_row("evicting", "Every SET evicts"),), evicting, noisy=True),
+    Experiment(
+        (
+            cpu_row("resizing", "Overwrites that change size"),
+            Row("resizing-memory", "memory", "Memory per payload byte after resizing", "bytes"),
+        ),
+        resizing,
+        noisy=True,
+    ),
+    Experiment((cpu_row("spread-ttls", "Ttls from 1 s to 1 h"),), spread_ttls, noisy=True),
+    steady(
+        {cpu_row("hot-key", "One hot key, two threads"): Traffic(keys=1000, hot_percent=100)},
+        Setup(threads=2),
+    ),
+    Experiment((cpu_row("keys-10m", "10M keys, depth 32"),), many_keys),
+    steady(
+        {
+            cpu_row("unix-1", "Unix socket, depth 1", "protocols"): UNPIPELINED,
+            cpu_row("unix-32", "Unix socket, depth 32", "protocols"): SMALL,
+        },
+        Setup(unix_socket=True),
+    ),
+    steady({cpu_row("line-32", "Line protocol, depth 32", "protocols"): SMALL}, Setup(protocol="line")),
+    steady(
+        {
+            cpu_row("memcached-1", "memcached protocol, depth 1", "protocols"): UNPIPELINED,
+            cpu_row("memcached-32", "memcached protocol, depth 32", "protocols"): SMALL,
+        },
+        Setup(protocol="memcached"),
+    ),
+)

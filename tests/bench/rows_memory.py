@@ -1,0 +1,97 @@
+"""How much memory items take, whether the limit holds, and how well that memory is used."""
+
+from __future__ import annotations
+
+import statistics
+from dataclasses import replace
+
+from model import Experiment, Failure, Figure, Figures, Row, Trial
+from servers import MIB, Setup, running
+from traffic import KEY_BYTES, Traffic, approach_limit, fill, send
+
+# Counts and sizes that fall at different points between an index's doublings and an allocator's classes.
+SHAPES = ((1_000_000, 32), (1_300_000, 61), (750_000, 120), (550_000, 250))
+
+LOOK_ASIDE = Traffic(
+    keys=0,
+    value_bytes=300,
+    ttl_seconds=0,
+    write_percent=0,
+    fill_misses=True,
+    keys_per_read=32,
+    connections=1,
+    depth=4,
+)
+
+
+def overhead(trial: Trial) -> Figures:
+    extra_bytes = []
+    for keys, value_bytes in SHAPES:
+        traffic = Traffic(keys=trial.scaled(keys), value_bytes=value_bytes)
+        with running(trial) as server:
+            fill(server, traffic)
+            if server.count_items() != traffic.keys:
+                raise Failure("it dropped keys that it had room for")
+            extra_bytes.append(server.rss() / traffic.keys - KEY_BYTES - value_bytes)
+    yield "overhead", Figure(statistics.mean(extra_bytes))
+
+
+def at_the_limit(trial: Trial) -> Figures:
+    setup = Setup(limit_mib=trial.scaled_limit_mib(128))
+    limit = setup.limit_mib * MIB
+    small_bytes = 40
+    small = Traffic(keys=limit // small_bytes, value_bytes=small_bytes, ttl_seconds=0)
+    with running(trial, setup) as server:
+        outcomes = [fill(server, small)]
+        payload = server.count_items() * (KEY_BYTES + small_bytes)
+        yield "full", outcomes[0].figure(max(server.rss(), limit) / payload)
+        if "peak" not in trial.rows:
+            return
+
+        # They keep small items alive all over the memory that larger ones now need.
+        scattered_reads = replace(
+            small, write_percent=0, keys_per_read=32, connections=4, depth=2, requests=small.keys // 500
+        )
+        next_key = small.keys
+        for value_bytes in (350, 350, 350, 350, 5000, 5000, 5000, 5000):
+            send(server, scattered_reads)
+            keys = limit // 3 // value_bytes
+            larger = replace(small, first_key=next_key, keys=keys, value_bytes=value_bytes)
+            outcomes.append(fill(server, larger))
+            next_key += keys
+        yield "peak", max(outcomes, key=lambda outcome: outcome.refused).figure(server.peak_rss() / limit)
+
+
+def misses(order: str, title: str) -> Experiment:
+    row = Row(f"misses-{order}", "misses", title, "% missed")
+
+    def run(trial: Trial) -> Figures:
+        setup = Setup(limit_mib=trial.scaled_limit_mib(64))
+        trace = replace(LOOK_ASIDE, keys=setup.limit_mib * 16_000, order=order)
+        reads = trace.keys // trace.keys_per_read  # that many requests ask for as many keys as there are
+        step = replace(trace, order="zipf", requests=reads // 100)
+        with running(trial, setup) as server:
+            approach_limit(server, lambda number: send(server, replace(step, seed=trace.seed + 1 + number)))
+            outcome = send(server, replace(trace, warm_up=reads // 2, requests=3 * reads // 2))
+            share_of_limit = server.rss() / (setup.limit_mib * MIB)
+        figure = outcome.figure(100 * outcome.misses / (outcome.hits + outcome.misses))
+        if share_of_limit > 1.25:
+            figure = replace(figure, note=f"it took {share_of_limit:.1f} times the limit")
+        yield row.name, figure
+
+    return Experiment((row,), run)
+
+
+EXPERIMENTS = (
+    Experiment((Row("overhead", "memory", "Overhead per item", "bytes"),), overhead),
+    Experiment(
+        (
+            Row("full", "memory", "Memory per payload byte when full", "bytes"),
+            Row("peak", "memory", "Peak RSS as value sizes change", "× limit"),
+        ),
+        at_the_limit,
+    ),
+    misses("zipf", "Zipf"),
+    misses("scans", "Zipf with scans"),
+    misses("shifting", "Shifting working set"),
+)
