@@ -5,6 +5,8 @@
 #include <stdint.h>
 #include <stdio.h>
 
+#include "protocol/quote.h"
+
 #define LITERAL(text)                                                                                        \
     { (text), sizeof(text) - 1 }
 
@@ -80,11 +82,8 @@ bool text_decode(struct bytes raw, struct buffer *out, struct failure *failure) 
 }
 
 bool text_is_utf8(struct bytes text) {
-    struct buffer copy = {0};
-    struct failure ignored;
-    bool valid = convert("UTF-8", text, &copy, &ignored);
-    buffer_free(&copy);
-    return valid;
+    for (size_t length; (length = quote_utf8_length(text)) > 0;) text = text_after(text, length);
+    return text.length == 0;
 }
 
 struct bytes text_until(struct bytes text, const char *stops) {
