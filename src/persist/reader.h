@@ -1,0 +1,48 @@
+/* Reads one snapshot or journal from any seekable descriptor, trusting nothing in it. It passes over what
+ * is damaged and goes on behind it. It knows no directory and no store, and changes nothing. */
+#pragma once
+
+#include "persist/entry.h"
+#include "persist/format.h"
+
+enum { READER_BATCH_ENTRIES = 32 };
+
+/* Where the contents go. Each callback is optional. */
+struct entry_sink {
+    void *context;
+    /* At most READER_BATCH_ENTRIES, in the file's order, valid during the call. */
+    void (*take)(void *context, const struct entry *entries, size_t count);
+    /* Changes are missing at this point, so anything taken before may be outdated. */
+    void (*gap)(void *context);
+    /* This many more bytes are done. False stops the reading. */
+    bool (*advance)(void *context, uint64_t bytes);
+};
+
+struct file_findings {
+    uint64_t items, changes; /* sound entries */
+    uint64_t change_blocks;  /* up to the last sound block, lost ones included */
+    uint64_t torn_bytes;     /* a journal's end that was never synced, which is no damage */
+    bool damaged;
+    uint64_t damaged_at;    /* the first such offset */
+    int read_error;         /* the errno, if the damage is a failed read */
+    bool lost_changes;      /* the sink was told of a gap */
+    int64_t synced_unix_ms; /* a journal's last sync; 0 if it records none */
+    bool closed;            /* a journal ends with an orderly stop */
+};
+
+struct saved_file {
+    int fd; /* the caller's */
+    enum file_kind kind;
+    uint64_t size;
+    enum header_state header_state;
+    struct file_header header; /* all zeros if damaged */
+    struct file_findings findings;
+};
+
+/* Reads the header, or a snapshot's spare one. False with errno set if `fd` is no regular file. */
+bool saved_file_inspect(struct saved_file *file, int fd, enum file_kind kind);
+
+enum read_result { READ_DONE, READ_STOPPED, READ_NO_MEMORY };
+
+/* Reads an inspected file that is not HEADER_NEWER, and sets its findings. May be repeated. */
+enum read_result saved_file_read(struct saved_file *file, const struct entry_sink *sink);

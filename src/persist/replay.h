@@ -1,0 +1,20 @@
+/* Puts an archive's contents into the store. */
+#pragma once
+
+#include "persist/archive.h"
+
+struct replay_progress {
+    bool (*report)(void *context, uint64_t bytes_done, uint64_t bytes_total); /* optional; false stops */
+    void *context;
+};
+
+struct replay_summary {
+    uint64_t items;    /* in the store afterwards */
+    uint64_t left_out; /* values evicted or refused for want of room: the files hold more than the store */
+    uint64_t changes;  /* COUNTER_CHANGES afterwards */
+};
+
+/* With everything locked. Replaces the store's contents, and sets the archive's findings. A failure leaves
+ * the store as it was, or else empty. */
+bool replay_archive(struct archive *archive, struct store_access *access, struct replay_progress progress,
+                    struct replay_summary *summary, struct failure *failure);

@@ -1,0 +1,82 @@
+/* mayfly --verify. */
+#include <inttypes.h>
+
+#include "base/clock.h"
+#include "persist/archive.h"
+#include "persist/persist.h"
+
+/* What the entries that store a value add up to. A key that was written twice counts twice. */
+struct tally {
+    int64_t now_unix_ms;
+    struct {
+        uint64_t values, bytes, with_deadline, expired;
+    } databases[STORE_DATABASES];
+};
+
+static void count_values(void *context, const struct entry *entries, size_t count) {
+    struct tally *tally = context;
+    for (const struct entry *entry = entries; entry < entries + count; entry++) {
+        if (entry->kind != ENTRY_PUT) continue;
+        tally->databases[entry->database].values++;
+        tally->databases[entry->database].bytes += entry->key.length + entry->value.length;
+        tally->databases[entry->database].with_deadline += entry->traits.deadline_ms != STORE_NEVER;
+        tally->databases[entry->database].expired += entry->traits.deadline_ms <= tally->now_unix_ms;
+    }
+}
+
+static void print_file(const struct archive_file *file, FILE *out) {
+    const struct saved_file *saved = &file->saved;
+    fprintf(out, "%s: %" PRIu64 " bytes", file->name.text, saved->size);
+    if (file->role != ROLE_CURRENT) {
+        fputs(", not in use\n", out);
+        return;
+    }
+    if (saved->header_state == HEADER_SOUND)
+        fprintf(out, ", version %" PRIu32 ", %s %s", saved->header.version,
+                saved->kind == FILE_SNAPSHOT ? "written" : "begun",
+                time_text(saved->header.written_unix_ms).text);
+    if (saved->kind == FILE_SNAPSHOT) fprintf(out, ", %" PRIu64 " items", saved->findings.items);
+    fprintf(out, ", %" PRIu64 " changes\n", saved->findings.changes);
+}
+
+static void print_tally(const struct tally *tally, FILE *out) {
+    for (unsigned i = 0; i < STORE_DATABASES; i++) {
+        if (tally->databases[i].values == 0) continue;
+        fprintf(out,
+                "database %u: %" PRIu64 " values written, %" PRIu64 " bytes with their keys, %" PRIu64
+                " with a deadline, %" PRIu64 " of those past it\n",
+                i, tally->databases[i].values, tally->databases[i].bytes, tally->databases[i].with_deadline,
+                tally->databases[i].expired);
+    }
+}
+
+static void print_sentence(void *out, const char *sentence) {
+    fprintf(out, "note: %s\n", sentence);
+}
+
+static bool describe(struct archive *archive, const char *path, FILE *out, struct failure *failure) {
+    if (archive->count == 0) return failure_set(failure, "%s holds no snapshot and no journal", path);
+    struct tally tally = {.now_unix_ms = clock_unix_ms()};
+    struct entry_sink sink = {.context = &tally, .take = count_values};
+    if (!archive_read(archive, ARCHIVE_WHOLE, &sink, failure)) return false;
+
+    ARCHIVE_EACH(file, archive) print_file(file, out);
+    print_tally(&tally, out);
+    archive_explain(archive, print_sentence, out);
+    const struct archive_file *damaged = archive_first_damaged(archive);
+    if (damaged) return failure_set(failure, "%s/%s is damaged", path, damaged->name.text);
+    fprintf(out, "sound, as of %s\n", time_text(archive_as_of_unix_ms(archive)).text);
+    return true;
+}
+
+bool persist_verify(const char *directory, FILE *out) {
+    struct directory opened;
+    struct archive archive = {0};
+    struct failure failure;
+    bool sound = directory_open(&opened, directory, &failure) && archive_open(&archive, &opened, &failure) &&
+                 describe(&archive, directory, out, &failure);
+    if (!sound) fprintf(out, "error: %s\n", failure.text);
+    archive_close(&archive);
+    directory_close(&opened);
+    return sound;
+}

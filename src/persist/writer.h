@@ -1,0 +1,19 @@
+/* Writes the header and the blocks of one file. A function that returns false leaves the cause in errno. */
+#pragma once
+
+#include "persist/format.h"
+
+struct file_writer {
+    int fd;       /* the caller's */
+    uint64_t end; /* where the next block goes */
+    uint64_t change_blocks;
+};
+
+static inline struct file_writer file_writer_start(int fd) {
+    return (struct file_writer){.fd = fd, .end = FILE_HEADER_BYTES};
+}
+
+bool file_write_block(struct file_writer *writer, enum block_kind kind, struct bytes payload);
+
+/* A header belongs at offset 0, and a snapshot has a spare one after its blocks. */
+bool file_write_header(int fd, const struct file_header *header, uint64_t offset);
