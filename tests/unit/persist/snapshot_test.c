@@ -1,0 +1,161 @@
+/* Saving while the store changes. */
+#include <criterion/criterion.h>
+#include <stdatomic.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "persist/reader.h"
+#include "persist/recorder.h"
+#include "persist/site.h"
+#include "persist/thread.h"
+#include "persist/walk.h"
+
+enum { WRITERS = 2, RING_KEYS = 64 };
+
+TestSuite(snapshot, .init = site_set_up, .fini = site_tear_down);
+
+/* Step n stores n in the ring's key n % RING_KEYS and in the writer's head key, and appends a byte to its
+ * tape. So the head tells what every other key must hold. */
+struct writer {
+    unsigned number;
+    pthread_t thread;
+    atomic_bool stop;
+    atomic_uint steps;
+};
+
+struct key_text {
+    char text[32];
+};
+
+static struct key_text key_of(unsigned writer, const char *role, unsigned index) {
+    struct key_text key;
+    snprintf(key.text, sizeof key.text, "%s %u %u", role, writer, index);
+    return key;
+}
+
+static void take_step(struct store_access *access, unsigned writer, unsigned step) {
+    struct key_text names[] = {key_of(writer, "head", 0), key_of(writer, "ring", step % RING_KEYS),
+                               key_of(writer, "tape", 0)};
+    struct store_key keys[COUNT_OF(names)];
+    struct store_key_set set = {0};
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        keys[i] = site_key(access, names[i].text);
+        store_key_set_add(&set, &keys[i]);
+    }
+    struct bytes value = {(const char *)&step, sizeof step};
+    store_tick(access);
+    store_lock_set(access, &set);
+    store_put(access, &keys[0], value, STORE_PLAIN, CAUSE_SET);
+    store_put(access, &keys[1], value, STORE_PLAIN, CAUSE_SET);
+    if (step == 0) store_put(access, &keys[2], bytes_of(""), STORE_PLAIN, CAUSE_SET);
+    store_patch(access, &keys[2], step, bytes_of("x"), CAUSE_APPEND);
+    store_unlock(access);
+}
+
+/* Bounded, so that even a save that gets no CPU for a while is not outrun. */
+static void *write_steps(void *argument) {
+    enum { MOST_STEPS = 50000 };
+    struct writer *writer = argument;
+    struct store_access *access = store_attach(site.store);
+    for (; !writer->stop && writer->steps < MOST_STEPS; writer->steps++) {
+        take_step(access, writer->number, writer->steps);
+        if (writer->steps % RING_KEYS == 0) usleep(50);
+    }
+    store_detach(access);
+    return NULL;
+}
+
+static unsigned number_at(struct key_text key) {
+    struct store_item item;
+    unsigned number;
+    cr_assert(site_get(key.text, &item) && item.value.length == sizeof number, "%s", key.text);
+    memcpy(&number, item.value.data, sizeof number);
+    return number;
+}
+
+static void assert_state_of_one_moment(unsigned writer) {
+    unsigned head = number_at(key_of(writer, "head", 0));
+    for (unsigned step = head - (RING_KEYS - 1); step <= head; step++)
+        cr_assert_eq(number_at(key_of(writer, "ring", step % RING_KEYS)), step);
+    struct store_item tape;
+    cr_assert(site_get(key_of(writer, "tape", 0).text, &tape));
+    cr_assert_eq(tape.value.length, head + 1);
+    cr_assert_null(memchr(tape.value.data, 0, tape.value.length));
+}
+
+static void save_under_writes(enum sync_mode sync) {
+    enum { BALLAST_ITEMS = 30000 };
+    site_start(sync);
+    site_fill(BALLAST_ITEMS, 100);
+    struct writer writers[WRITERS] = {0};
+    for (unsigned i = 0; i < WRITERS; i++) {
+        writers[i].number = i;
+        cr_assert_eq(pthread_create(&writers[i].thread, NULL, write_steps, &writers[i]), 0);
+    }
+    for (unsigned i = 0; i < WRITERS; i++) SITE_AWAIT(writers[i].steps > RING_KEYS);
+    cr_assert(site_run(PERSIST_SAVE));
+    for (unsigned i = 0; i < WRITERS; i++) {
+        writers[i].stop = true;
+        pthread_join(writers[i].thread, NULL);
+    }
+    site_restart(SYNC_NONE);
+    cr_assert_eq(site_items(), BALLAST_ITEMS + WRITERS * (RING_KEYS + 2));
+    for (unsigned i = 0; i < WRITERS; i++) {
+        assert_state_of_one_moment(i);
+        if (sync == SYNC_IMMEDIATE) cr_assert_eq(number_at(key_of(i, "head", 0)) + 1, writers[i].steps);
+    }
+}
+
+Test(snapshot, holds_the_state_of_one_moment) {
+    save_under_writes(SYNC_NONE);
+}
+
+Test(snapshot, and_its_journal_hold_the_last_state) {
+    save_under_writes(SYNC_IMMEDIATE);
+}
+
+Test(snapshot, a_step_of_the_walk_copies_about_a_megabyte_at_most) {
+    enum { COUNT = 60, VALUE_BYTES = 200 << 10 };
+    site_start(SYNC_NONE);
+    site_fill(COUNT, VALUE_BYTES);
+    struct walk walk = walk_start(site.access, COUNT);
+    struct buffer out = {0};
+    size_t total_bytes = 0;
+    for (; walk_step(&walk, &out); buffer_clear(&out)) {
+        cr_assert_leq(buffer_length(&out), 1 << 20);
+        total_bytes += buffer_length(&out);
+    }
+    cr_assert_eq(walk.items, COUNT);
+    cr_assert_eq(total_bytes / VALUE_BYTES, COUNT);
+    buffer_free(&out);
+}
+
+static void count_overrun(void *overruns) {
+    ++*(int *)overruns;
+}
+
+Test(snapshot, a_recorder_that_nobody_empties_keeps_the_steps_up_to_its_bound) {
+    site_start(SYNC_NONE);
+    int overruns = 0;
+    struct recorder *recorder =
+        recorder_start(site.access, (struct recorder_options){2500, 5, count_overrun, &overruns});
+    site_fill(3, 1000);
+    cr_assert_not(recorder_overran(recorder));
+    site_fill(10, 1000);
+    cr_assert(recorder_overran(recorder));
+    cr_assert_eq(overruns, 1);
+
+    struct file_writer writer = file_writer_start(memfd_create("journal", 0));
+    cr_assert(recorder_write(recorder, &writer));
+    site_put("after", "a missing step, this one is of no use");
+    cr_assert(recorder_write(recorder, &writer));
+    recorder_stop(recorder, site.access);
+    recorder_destroy(recorder);
+
+    cr_assert(file_write_header(writer.fd, &(struct file_header){.version = 1, .kind = FILE_JOURNAL}, 0));
+    struct saved_file file;
+    cr_assert(saved_file_inspect(&file, writer.fd, FILE_JOURNAL));
+    cr_assert_eq(saved_file_read(&file, &(struct entry_sink){0}), READ_DONE);
+    cr_assert_eq(file.findings.changes, 3);
+    close(writer.fd);
+}
