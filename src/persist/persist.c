@@ -51,6 +51,10 @@ static void unlock(struct persist *persist) {
     pthread_mutex_unlock(&persist->mutex);
 }
 
+static struct persist_job *job_of(struct list *link) {
+    return CONTAINER_OF(link, struct persist_job, link);
+}
+
 /* ---- The status ---- */
 
 /* With the mutex held. False if it is the same failure as before. */
@@ -94,7 +98,8 @@ static void journal_broke(void *context, const struct failure *failure) {
     struct persist *persist = context;
     lock(persist);
     persist->journal_broke = true;
-    bool is_news = !persist->status.failing;
+    bool is_news = !persist->status.journal_abandoned;
+    persist->status.journal_abandoned = true;
     note_failure(persist, failure);
     pthread_cond_signal(&persist->has_work);
     unlock(persist);
@@ -108,6 +113,8 @@ static void journal_broke(void *context, const struct failure *failure) {
 void persist_get_status(struct persist *persist, struct persist_status *status) {
     lock(persist);
     *status = persist->status;
+    /* So that a client who polls after BGSAVE never takes a save that has not begun for one that is over. */
+    LIST_EACH(link, &persist->jobs) status->saving |= job_of(link)->kind == PERSIST_SAVE;
     unlock(persist);
 }
 
@@ -118,7 +125,7 @@ static void finish_good_save(struct persist *persist, const struct snapshot_summ
     persist->differs = false;
     lock(persist);
     bool recovered = persist->status.failing && !persist->journal_broke;
-    if (recovered) persist->status.failing = false;
+    if (recovered) persist->status.failing = persist->status.journal_abandoned = false;
     note_snapshot(persist, snapshot);
     persist->status.saving = false;
     persist->status.saves++;
@@ -131,6 +138,7 @@ static void finish_good_save(struct persist *persist, const struct snapshot_summ
 static void finish_failed_save(struct persist *persist, const struct failure *failure) {
     lock(persist);
     bool is_news = note_failure(persist, failure);
+    persist->status.journal_abandoned |= persist->storage.wants_journal && !persist->storage.journal;
     persist->status.saving = false;
     unlock(persist);
     log_write(is_news ? LOG_LEVEL_ERROR : LOG_LEVEL_DEBUG,
@@ -206,7 +214,6 @@ struct persist_job *persist_submit(struct persist *persist, enum persist_job_kin
     *job = (struct persist_job){.kind = kind, .outcome = PERSIST_PENDING, .wake = wake, .context = context};
     lock(persist);
     list_append(&persist->jobs, &job->link);
-    if (kind == PERSIST_SAVE) persist->status.saving = true;
     pthread_cond_signal(&persist->has_work);
     unlock(persist);
     return job;
@@ -221,11 +228,7 @@ enum persist_outcome persist_job_outcome(struct persist *persist, struct persist
     return outcome;
 }
 
-static struct persist_job *job_of(struct list *link) {
-    return CONTAINER_OF(link, struct persist_job, link);
-}
-
-/* With the mutex held. Whether the job before it in the queue, or in the same run, does the same. */
+/* With the mutex held. Whether it is the last in the queue, and the one before it does the same. */
 static bool is_redundant(struct persist *persist, struct persist_job *job) {
     struct list *previous = job->link.previous;
     return job->link.next == &persist->jobs && previous != &persist->jobs &&
@@ -253,6 +256,7 @@ static void run_jobs(struct persist *persist) {
         list_remove(link);
         list_append(&running, link);
     }
+    persist->status.saving = kind == PERSIST_SAVE;
     unlock(persist);
     struct failure failure = {{0}};
     bool done = kind == PERSIST_SAVE ? save(persist, &failure) : check_and_load(persist, &failure);

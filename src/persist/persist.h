@@ -54,6 +54,7 @@ struct persist_status {
     bool saving, loading;
     bool failing;              /* the last write failed, and will be tried again */
     struct failure last_error; /* while failing */
+    bool journal_abandoned;    /* while failing, under `immediate`: changes are not being written at all */
     int64_t last_save_unix_ms; /* of the snapshot on disk; 0 if there is none */
     int64_t last_save_took_ms;
     uint64_t saves, failures;

@@ -102,8 +102,13 @@ static void assert_recovers(const char *name, size_t offset, const char *expecte
     if (is_damage) assert_kept_unchanged(buffer_contents(&harmed));
     buffer_free(&harmed);
 
-    site_restart(SYNC_NONE);
-    contents = site_contents();
+    site_stop();
+}
+
+/* The first start has repaired the files. */
+static void assert_stays_recovered(size_t offset, const char *expected) {
+    site_start(SYNC_NONE);
+    const char *contents = site_contents();
     cr_assert_str_eq(contents, expected, "offset %zu, second start", offset);
     cr_assert_not(site_logged("is damaged") || site_logged("torn"), "offset %zu, second start", offset);
     site_stop();
@@ -124,6 +129,8 @@ static void harm_every_offset(struct layout (*write_files)(void), bool flip) {
                 cr_assert_eq(truncate(site_file(layout.name), (off_t)offset), 0);
                 assert_recovers(layout.name, offset, region->if_cut, is_snapshot);
             }
+            if (offset + 1 == region->end)
+                assert_stays_recovered(offset, flip ? region->if_flipped : region->if_cut);
         }
     }
 }

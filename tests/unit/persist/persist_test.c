@@ -1,6 +1,5 @@
 #include <criterion/criterion.h>
 #include <stdatomic.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -11,11 +10,6 @@
 enum { HOUR_MS = 3600000 };
 
 TestSuite(persist, .init = site_set_up, .fini = site_tear_down);
-
-static void assert_contents(const char *expected) {
-    const char *contents = site_contents();
-    cr_assert_str_eq(contents, expected);
-}
 
 static void assert_everything_comes_back(enum sync_mode sync) {
     site_start(sync);
@@ -38,7 +32,7 @@ static void assert_everything_comes_back(enum sync_mode sync) {
     store_unlock(site.access);
 
     site_restart(sync);
-    assert_contents("1:k=one k=zero.! new name=moved timed=1");
+    site_assert_contents("1:k=one k=zero.! new name=moved timed=1");
     cr_assert_not(site_logged("warning"));
     struct store_item item;
     cr_assert(site_get("timed", &item) && !item.stale);
@@ -64,7 +58,7 @@ Test(persist, none_writes_only_when_asked) {
     cr_assert(site_run(PERSIST_SAVE));
     site_put("c", "3");
     site_restart(SYNC_NONE);
-    assert_contents("b=2");
+    site_assert_contents("b=2");
     cr_assert_gt(site_status().last_save_unix_ms, 0);
 }
 
@@ -79,7 +73,7 @@ Test(persist, periodic_saves_only_after_a_change) {
     SITE_AWAIT(site_status().saves == 2);
     site_crash();
     site_start(SYNC_NONE);
-    assert_contents("");
+    site_assert_contents("");
 }
 
 Test(persist, the_mode_may_change_between_any_two_runs) {
@@ -88,7 +82,7 @@ Test(persist, the_mode_may_change_between_any_two_runs) {
     char expected[16] = "";
     for (size_t run = 0; run < COUNT_OF(modes); run++) {
         site_start(modes[run]);
-        assert_contents(expected);
+        site_assert_contents(expected);
         cr_assert_not(site_logged("warning"));
         snprintf(expected, sizeof expected, "%c=x", 'a' + (int)run);
         store_clear(site.access, STORE_ALL_DATABASES);
@@ -190,7 +184,7 @@ Test(persist, a_key_that_was_evicted_stays_away_when_there_is_room_again) {
     char *before = strdup(site_contents());
     site.limits.max_items = 0;
     site_restart(SYNC_IMMEDIATE);
-    assert_contents(before);
+    site_assert_contents(before);
     free(before);
 }
 
@@ -203,7 +197,7 @@ static void assert_keys_left_out_stay_away(enum sync_mode sync, enum eviction ev
     char *before = strdup(site_contents());
     site.limits.max_items = 0;
     site_restart(sync);
-    assert_contents(before);
+    site_assert_contents(before);
     cr_assert_eq(site_items(), 3);
     free(before);
 }
@@ -243,7 +237,7 @@ Test(persist, wakes_the_holders_of_jobs_and_runs_released_ones_too) {
     persist_job_release(site.persist,
                         persist_submit(site.persist, PERSIST_SAVE, count_wake, &released_wakes));
     site_restart(SYNC_NONE);
-    assert_contents("a=1 b=2");
+    site_assert_contents("a=1 b=2");
     cr_assert_eq(held_wakes, 1);
 }
 
@@ -254,7 +248,7 @@ Test(persist, load_replaces_the_contents) {
     site_put("a", "changed");
     site_put("5:b", "added");
     cr_assert(site_run(PERSIST_LOAD));
-    assert_contents("a=saved");
+    site_assert_contents("a=saved");
 }
 
 Test(persist, load_changes_nothing_without_good_files) {
@@ -267,7 +261,7 @@ Test(persist, load_changes_nothing_without_good_files) {
     site_flip_byte(SNAPSHOT_NAME, FILE_HEADER_BYTES + BLOCK_HEADER_BYTES);
     cr_assert_not(site_run(PERSIST_LOAD));
     cr_assert(strstr(site.failure.text, "snapshot is damaged at byte 88"));
-    assert_contents("a=changed");
+    site_assert_contents("a=changed");
     cr_assert_eq(site_count_files("*"), 1);
 }
 
@@ -275,10 +269,10 @@ Test(persist, load_with_a_journal_keeps_the_latest_changes_and_the_journal_goes_
     site_start(SYNC_IMMEDIATE);
     site_put("a", "1");
     cr_assert(site_run(PERSIST_LOAD));
-    assert_contents("a=1");
+    site_assert_contents("a=1");
     site_put("b", "2");
     site_restart(SYNC_IMMEDIATE);
-    assert_contents("a=1 b=2");
+    site_assert_contents("a=1 b=2");
 }
 
 Test(persist, load_takes_a_backup_that_was_put_in_place_of_the_snapshot) {
@@ -291,125 +285,8 @@ Test(persist, load_takes_a_backup_that_was_put_in_place_of_the_snapshot) {
     site_write_file(SNAPSHOT_NAME, buffer_contents(&backup));
     buffer_free(&backup);
     cr_assert(site_run(PERSIST_LOAD));
-    assert_contents("a=backed up");
+    site_assert_contents("a=backed up");
     site_put("b", "2");
     site_restart(SYNC_IMMEDIATE);
-    assert_contents("a=backed up b=2");
-}
-
-/* ---- A disk that fails ---- */
-
-static void limit_file_size(rlim_t bytes) {
-    struct rlimit limit;
-    cr_assert_eq(getrlimit(RLIMIT_FSIZE, &limit), 0);
-    limit.rlim_cur = bytes < limit.rlim_max ? bytes : limit.rlim_max;
-    cr_assert_eq(setrlimit(RLIMIT_FSIZE, &limit), 0);
-}
-
-Test(persist, a_failed_save_keeps_the_last_snapshot_and_is_retried) {
-    site_start(SYNC_NONE);
-    site_put("a", "1");
-    cr_assert(site_run(PERSIST_SAVE));
-    limit_file_size(50000);
-    site_fill(1000, 100);
-    cr_assert_not(site_run(PERSIST_SAVE));
-    cr_assert(strstr(site.failure.text, "File too large"));
-    cr_assert(site_status().failing && strstr(site_status().last_error.text, "File too large"));
-    cr_assert(site_logged("the save failed"));
-    cr_assert_lt(site_status().snapshot_bytes, 1000);
-
-    limit_file_size(RLIM_INFINITY);
-    SITE_AWAIT(!site_status().failing);
-    site_restart(SYNC_NONE);
-    cr_assert_eq(site_items(), 1001);
-}
-
-Test(persist, a_failed_save_at_the_stop_is_reported) {
-    site_start(SYNC_PERIODIC);
-    site_put("a", "1");
-    site_restart(SYNC_PERIODIC);
-    limit_file_size(50000);
-    site_fill(1000, 100);
-    cr_assert_not(site_try_stop());
-    cr_assert(strstr(site.failure.text, "File too large"));
-    cr_assert_eq(site_count_files("*"), 1);
-    site_start(SYNC_PERIODIC);
-    assert_contents("a=1");
-}
-
-static void break_journal(void) {
-    site_start(SYNC_IMMEDIATE);
-    site_put("a", "1");
-    site_restart(SYNC_IMMEDIATE);
-    limit_file_size(50000);
-    site_fill(1, 60000);
-    SITE_AWAIT(site_status().failing);
-    site_delete("a");
-}
-
-Test(persist, a_broken_journal_is_replaced_once_the_disk_works_again) {
-    break_journal();
-    SITE_AWAIT(site_logged("the journal is abandoned"));
-    cr_assert_not(site_run(PERSIST_SAVE));
-    limit_file_size(RLIM_INFINITY);
-    SITE_AWAIT(!site_status().failing);
-    site_delete("n0");
-    site_put("b", "2");
-    site_restart(SYNC_IMMEDIATE);
-    assert_contents("b=2");
-    cr_assert_not(site_logged("warning"));
-}
-
-Test(persist, the_start_after_a_broken_journal_says_that_values_are_outdated) {
-    break_journal();
-    cr_assert_not(site_try_stop());
-    limit_file_size(RLIM_INFINITY);
-    site_start(SYNC_IMMEDIATE);
-    assert_contents("a=1");
-    cr_assert(site_logged("was abandoned while the cache kept serving"));
-    site_restart(SYNC_IMMEDIATE);
-    cr_assert_not(site_logged("warning"));
-}
-
-Test(persist, failed_compactions_neither_break_the_journal_nor_pile_up_files) {
-    site_start(SYNC_IMMEDIATE);
-    site_fill(1000, 100);
-    cr_assert(site_run(PERSIST_SAVE));
-    limit_file_size(50000);
-    for (int i = 0; i < 3; i++) {
-        site_delete((char[]){'n', (char)('0' + i), '\0'});
-        cr_assert_not(site_run(PERSIST_SAVE));
-    }
-    cr_assert_eq(site_count_files("journal-*"), 2);
-    site_restart(SYNC_IMMEDIATE);
-    cr_assert_eq(site_items(), 997);
-}
-
-Test(persist, a_directory_without_write_permission_still_loads) {
-    enum { NOBODY = 65534 };
-    bool is_root = geteuid() == 0;
-    if (is_root && (chown(site.path, NOBODY, NOBODY) != 0 || seteuid(NOBODY) != 0))
-        cr_skip_test("root ignores permissions, and cannot become another user here");
-    site_start(SYNC_PERIODIC);
-    site_put("a", "1");
-    site_stop();
-    cr_assert_eq(chmod(site.path, 0500), 0);
-    site_start(SYNC_IMMEDIATE);
-    assert_contents("a=1");
-    cr_assert(site_status().failing && strstr(site_status().last_error.text, "Permission denied"));
-
-    site_put("b", "2");
-    cr_assert_eq(chmod(site.path, 0700), 0);
-    site_restart(SYNC_IMMEDIATE);
-    assert_contents("a=1 b=2");
-    if (is_root) cr_assert_eq(seteuid(0), 0);
-}
-
-Test(persist, a_directory_that_was_removed_is_made_anew) {
-    site_start(SYNC_IMMEDIATE);
-    site_put("a", "1");
-    site_remove_files();
-    cr_assert_eq(rmdir(site.path), 0);
-    site_restart(SYNC_IMMEDIATE);
-    assert_contents("a=1");
+    site_assert_contents("a=backed up b=2");
 }

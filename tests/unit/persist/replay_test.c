@@ -26,8 +26,7 @@ static void end_journal(struct forge *journal) {
 
 static void assert_loads(const char *expected) {
     site_start(SYNC_IMMEDIATE);
-    const char *contents = site_contents();
-    cr_assert_str_eq(contents, expected);
+    site_assert_contents(expected);
 }
 
 Test(replay, a_later_entry_keeps_an_item_alive_past_its_first_deadline) {

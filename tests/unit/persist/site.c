@@ -1,8 +1,10 @@
 #include "persist/site.h"
 
 #include <criterion/criterion.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -20,6 +22,39 @@ static int log_fd, real_stderr;
 static off_t log_start;
 static struct buffer listing;
 
+static _Atomic enum disk_state disk_state;
+static atomic_int disk_waiters;
+
+void site_set_disk(enum disk_state state) {
+    disk_state = state;
+}
+
+bool site_disk_is_awaited(void) {
+    return disk_waiters > 0;
+}
+
+static int wait_for_disk(void) {
+    disk_waiters++;
+    while (disk_state == DISK_HANGS) thread_sleep(1);
+    disk_waiters--;
+    if (disk_state == DISK_WORKS) return 0;
+    errno = EIO;
+    return -1;
+}
+
+/* These two take the place of the C library's in the test program. */
+/* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name) */
+int fdatasync(int fd) {
+    (void)fd;
+    return wait_for_disk();
+}
+
+int sync_file_range(int fd, off64_t offset, off64_t length, unsigned flags) {
+    (void)fd, (void)offset, (void)length, (void)flags;
+    return wait_for_disk();
+}
+/* NOLINTEND(readability-inconsistent-declaration-parameter-name) */
+
 void site_set_up(void) {
     site = (struct site){.interval_ms = 3600000};
     /* Syncing is free in memory, and some tests start thousands of times. */
@@ -35,6 +70,7 @@ void site_set_up(void) {
 }
 
 void site_tear_down(void) {
+    site_set_disk(DISK_WORKS);
     if (site.persist) site_try_stop();
     chmod(site.path, 0700);
     site_remove_files();
@@ -242,6 +278,11 @@ const char *site_contents(void) {
     buffer_append(&listing, "", 1);
     buffer_free(&found);
     return listing.memory;
+}
+
+void site_assert_contents(const char *expected) {
+    const char *contents = site_contents();
+    cr_assert_str_eq(contents, expected, "the store holds '%s', not '%s'", contents, expected);
 }
 
 const char *site_file(const char *name) {

@@ -43,6 +43,12 @@ void site_pause(int polls, const char *condition);
 /* Whether the log has had this text since the last start. */
 bool site_logged(const char *text);
 
+/* The disk as the calls that wait for it see it: fdatasync and sync_file_range. */
+enum disk_state { DISK_WORKS, DISK_HANGS, DISK_FAILS };
+
+void site_set_disk(enum disk_state state);
+bool site_disk_is_awaited(void);
+
 /* ---- Items. A key may start with a digit and a colon, which name its database. ---- */
 
 struct store_key site_key(const struct store_access *access, const char *key);
@@ -60,6 +66,7 @@ void site_fill(unsigned count, size_t value_bytes);
 
 /* "a=1 b=2", sorted, with items in their grace period. Valid until the next call. */
 const char *site_contents(void);
+void site_assert_contents(const char *expected);
 
 /* ---- Files ---- */
 
