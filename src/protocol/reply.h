@@ -57,3 +57,22 @@ void reply_map(struct reply *reply, size_t pairs);
 static inline void reply_word(struct reply *reply, const char *word) {
     reply_string(reply, bytes_of(word));
 }
+
+/* A point between two values, for taking back what was written after it. */
+struct reply_mark {
+    size_t length;
+    unsigned depth;
+    size_t written[REPLY_MAX_DEPTH];
+};
+
+static inline struct reply_mark reply_mark(const struct reply *reply) {
+    struct reply_mark mark = {.length = buffer_length(reply->out), .depth = reply->depth};
+    for (unsigned i = 0; i < reply->depth; i++) mark.written[i] = reply->open[i].written;
+    return mark;
+}
+
+static inline void reply_rewind(struct reply *reply, const struct reply_mark *mark) {
+    buffer_truncate(reply->out, mark->length);
+    reply->depth = mark->depth;
+    for (unsigned i = 0; i < mark->depth; i++) reply->open[i].written = mark->written[i];
+}

@@ -109,6 +109,13 @@ struct event_stream *events_open(struct store_access *access, const struct event
     return stream;
 }
 
+void events_set_types(struct store_access *access, struct event_stream *stream, unsigned types) {
+    if (types == stream->filter.types) return;
+    store_lock_all(access);
+    stream->filter.types = types;
+    store_unlock(access);
+}
+
 void events_close(struct store_access *access, struct event_stream *stream) {
     if (!stream) return;
     store_unobserve(access, &stream->observer);

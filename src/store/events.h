@@ -40,7 +40,8 @@ struct event_stream;
 struct event_stream *events_open(struct store_access *access, const struct event_filter *filter,
                                  void (*wake)(void *context), void *context);
 
-/* Locks. */
+/* Locks, both. */
+void events_set_types(struct store_access *access, struct event_stream *stream, unsigned types);
 void events_close(struct store_access *access, struct event_stream *stream);
 
 /* The event is valid until the next call. False if there is none now. */

@@ -31,7 +31,7 @@ struct store {
 
 struct store_access {
     _Alignas(CACHE_LINE_BYTES) struct store *store;
-    int64_t now_ms;
+    int64_t now_ms, now_ns;
     int64_t stamp; /* nanoseconds, made to rise with every use */
     unsigned depth, held_count;
     struct shard *grown; /* a locked shard that took memory: see room_settle */

@@ -79,11 +79,16 @@ void store_detach(struct store_access *access) {
 int64_t store_tick(struct store_access *access) {
     int64_t now_ns = access->store->clock.now_ns(access->store->clock.context);
     if (now_ns > access->stamp) access->stamp = now_ns;
+    access->now_ns = now_ns;
     return access->now_ms = now_ns / NS_PER_MS;
 }
 
 int64_t store_now_ms(const struct store_access *access) {
     return access->now_ms;
+}
+
+int64_t store_now_ns(const struct store_access *access) {
+    return access->now_ns;
 }
 
 struct store_key store_key(const struct store_access *access, unsigned database, struct bytes name) {

@@ -48,9 +48,10 @@ void store_destroy(struct store *store);
 struct store_access *store_attach(struct store *store);
 void store_detach(struct store_access *access);
 
-/* Reads the clock. All calls until the next tick happen at that moment. Returns it. */
+/* Reads the clock. All calls until the next tick happen at that moment. Returns it in milliseconds. */
 int64_t store_tick(struct store_access *access);
 int64_t store_now_ms(const struct store_access *access);
+int64_t store_now_ns(const struct store_access *access);
 
 /* With nothing locked, or everything. Evicts down to the new limits, unless the policy is `none`. */
 void store_set_limits(struct store_access *access, struct store_limits limits);
