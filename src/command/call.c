@@ -1,0 +1,116 @@
+#include "command/call.h"
+
+#include <ctype.h>
+
+#include "base/units.h"
+
+void command_append_name(struct buffer *text, const struct command *command) {
+    for (const char *at = command->name; *at; at++)
+        buffer_append(text, &(char){*at == '|' ? ' ' : (char)toupper(*at)}, 1);
+}
+
+void command_append_usage(struct buffer *text, const struct command *command) {
+    command_append_name(text, command);
+    if (command->arguments[0]) buffer_printf(text, " %s", command->arguments);
+}
+
+static bool fail_with_usage(const struct call *call, const struct failure *failure) {
+    struct buffer usage = {0};
+    if (call_is_typed(call)) {
+        buffer_append_text(&usage, ". Usage: ");
+        command_append_usage(&usage, call->command);
+    }
+    reply_error(call->reply, "%s%.*s", failure->text, (int)buffer_length(&usage),
+                buffer_contents(&usage).data);
+    buffer_free(&usage);
+    return false;
+}
+
+bool call_fail_syntax(const struct call *call, size_t index) {
+    struct failure failure = {"ERR syntax error"};
+    if (call_is_typed(call) && index < call->count && !(call->command->flags & COMMAND_SECRET))
+        failure_set(&failure, "ERR syntax error at '%.*s'", SHOWN(call->arguments[index]));
+    return fail_with_usage(call, &failure);
+}
+
+bool call_fail_arity(const struct call *call) {
+    struct failure failure;
+    failure_set(&failure, "ERR wrong number of arguments for '%s' command", call->command->name);
+    return fail_with_usage(call, &failure);
+}
+
+bool call_fail_memory(const struct call *call) {
+    reply_error(call->reply, "OOM the system has no memory left for this command");
+    return false;
+}
+
+bool call_integer(const struct call *call, size_t index, int64_t *number) {
+    if (LIKELY(number_parse(call->arguments[index], number))) return true;
+    if (call_is_typed(call)) {
+        reply_error(call->reply, "ERR value is not an integer or out of range: '%.*s'",
+                    SHOWN(call->arguments[index]));
+    } else {
+        reply_error(call->reply, "ERR value is not an integer or out of range");
+    }
+    return false;
+}
+
+bool call_duration(const struct call *call, size_t index, const char *what, int64_t least_ms, int64_t most_ms,
+                   int64_t *duration_ms) {
+    enum units_result result = units_parse_duration(call->arguments[index], duration_ms);
+    if (result == UNITS_OK && *duration_ms >= least_ms && *duration_ms <= most_ms) return true;
+    char least[UNITS_TEXT_BYTES];
+    char most[UNITS_TEXT_BYTES];
+    if (result == UNITS_MALFORMED) {
+        reply_error(call->reply, "ERR %s takes a duration such as 30, 500ms or 1.5h, not '%.*s'", what,
+                    SHOWN(call->arguments[index]));
+    } else {
+        reply_error(call->reply, "ERR %s must be from %s to %s", what, units_format_duration(least, least_ms),
+                    units_format_duration(most, most_ms));
+    }
+    return false;
+}
+
+bool call_check_value_size(const struct call *call, size_t bytes) {
+    if (LIKELY(bytes <= call->options->max_value_bytes)) return true;
+    char limit[UNITS_TEXT_BYTES];
+    reply_error(call->reply, "ERR string exceeds maximum allowed size (max_value_size is %s)",
+                units_format_size(limit, call->options->max_value_bytes));
+    return false;
+}
+
+bool call_check_stored(const struct call *call, enum store_result result) {
+    if (LIKELY(result == STORE_OK)) return true;
+    if (result == STORE_FULL) {
+        reply_error(call->reply,
+                    "OOM command not allowed: the cache is at max_memory or max_items, and eviction is none");
+    } else if (result == STORE_TOO_LARGE) {
+        reply_error(call->reply, "OOM the item is too large to ever fit in max_memory");
+    } else if (result == STORE_MISSING) {
+        reply_error(call->reply, "ERR no such key");
+    } else {
+        call_fail_memory(call);
+    }
+    return false;
+}
+
+void call_start_task(const struct call *call, struct task *task) {
+    task->reply = *call->reply;
+    if (!call->in_exec) {
+        call->session->task = task;
+        return;
+    }
+    struct session_turn turn = {.out = call->reply->out, .pause_at_bytes = SIZE_MAX};
+    while (task->step(call->session, task, &turn) != SESSION_IDLE) continue;
+    *call->reply = task->reply;
+    task->end(call->session, task);
+}
+
+void call_reply_text(const struct call *call, struct buffer *text) {
+    if (text->failed) {
+        call_fail_memory(call);
+    } else {
+        reply_text(call->reply, buffer_contents(text));
+    }
+    buffer_free(text);
+}

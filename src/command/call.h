@@ -1,0 +1,62 @@
+/* One command being run, and the helpers that handlers share. A helper that returns false has replied with
+ * the error. */
+#pragma once
+
+#include "base/arithmetic.h"
+#include "base/number.h"
+#include "command/session.h"
+
+struct call {
+    const struct command *command;
+    const struct bytes *arguments; /* the first is the command's name */
+    size_t count;
+    const struct store_key *keys; /* locked, in the order of the table's key positions */
+    size_t key_count;
+    struct reply *reply;
+    struct session *session;
+    struct service *service;
+    struct store_access *access;
+    const struct service_options *options;
+    bool in_exec; /* the transaction holds the locks, so the handler may not wait */
+};
+
+static inline int64_t call_now_ms(const struct call *call) {
+    return store_now_ms(call->access);
+}
+
+static inline bool call_has_word(const struct call *call, size_t index, const char *word) {
+    return bytes_are_word(call->arguments[index], word);
+}
+
+static inline bool call_is_typed(const struct call *call) {
+    return call->reply->framing == FRAMING_LINE;
+}
+
+/* For "%.*s": as much of a word as an error should repeat. */
+#define SHOWN(word) (int)size_min((word).length, 64), (word).data
+
+/* These name the argument and show the usage in a line, and keep to Redis's words in RESP. */
+bool call_fail_syntax(const struct call *call, size_t index);
+bool call_fail_arity(const struct call *call);
+bool call_fail_memory(const struct call *call);
+
+bool call_integer(const struct call *call, size_t index, int64_t *number);
+
+/* `what` names it in the error. */
+bool call_duration(const struct call *call, size_t index, const char *what, int64_t least_ms, int64_t most_ms,
+                   int64_t *duration_ms);
+
+bool call_check_value_size(const struct call *call, size_t bytes);
+bool call_check_stored(const struct call *call, enum store_result result);
+
+/* Runs a task: to its end at once inside EXEC, else over the session's next turns. */
+void call_start_task(const struct call *call, struct task *task);
+
+/* Sends what was built in `text` for people to read, and frees it. */
+void call_reply_text(const struct call *call, struct buffer *text);
+
+/* "CONFIG GET" */
+void command_append_name(struct buffer *text, const struct command *command);
+
+/* "CONFIG GET pattern [pattern ...]" */
+void command_append_usage(struct buffer *text, const struct command *command);

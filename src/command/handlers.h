@@ -1,0 +1,71 @@
+/* The functions that run commands, by the file that has them. Each writes exactly one reply, or starts a task
+ * that will. The table has checked the number of arguments, and the keys are locked. */
+#pragma once
+
+#include "command/call.h"
+
+typedef void command_handler(struct call *call);
+
+/* values.c */
+command_handler command_get, command_mget, command_set, command_setnx, command_setex, command_psetex,
+    command_getset, command_getex, command_getdel, command_delifeq, command_mset, command_msetnx,
+    command_msetex;
+
+/* ranges.c */
+command_handler command_strlen, command_getrange, command_append, command_setrange;
+
+/* counters.c */
+command_handler command_incr, command_decr, command_incrby, command_decrby, command_incrbyfloat;
+
+/* keys.c */
+command_handler command_del, command_exists, command_touch, command_type, command_rename, command_renamenx,
+    command_randomkey, command_dbsize, command_flushdb, command_flushall, command_memory_usage;
+
+/* deadlines.c */
+command_handler command_expire, command_pexpire, command_expireat, command_pexpireat, command_persist,
+    command_ttl, command_pttl, command_expiretime, command_pexpiretime;
+
+/* walks.c */
+command_handler command_keys, command_scan, command_delprefix, command_sweep;
+
+/* leases.c */
+command_handler command_fetch, command_fill, command_release;
+
+/* subscription.c */
+command_handler command_events;
+
+/* channels.c */
+command_handler command_subscribe, command_psubscribe, command_unsubscribe, command_punsubscribe;
+
+/* transaction.c */
+command_handler command_multi, command_discard, command_exec, command_watch, command_unwatch;
+
+/* greetings.c */
+command_handler command_ping, command_echo, command_quit, command_select, command_reset, command_auth,
+    command_hello;
+
+/* client_commands.c */
+command_handler command_client_id, command_client_setname, command_client_getname, command_client_setinfo,
+    command_client_info, command_client_list, command_client_kill;
+bool client_commands_set_label(const struct call *call, enum client_label label, struct bytes text);
+
+/* saving.c */
+command_handler command_save, command_load, command_bgsave, command_lastsave;
+
+/* figures.c */
+command_handler command_stats;
+
+/* info.c */
+command_handler command_info, command_time;
+
+/* configure.c */
+command_handler command_config_get, command_config_set, command_config_resetstat;
+
+/* slowlog.c */
+command_handler command_slowlog_get, command_slowlog_len, command_slowlog_reset;
+
+/* introspection.c */
+command_handler command_command_info, command_command_count, command_command_docs;
+
+/* help.c */
+command_handler command_help;

@@ -1,0 +1,157 @@
+/* INFO and TIME: the statistics under Redis's names, where they mean the same. */
+#include <inttypes.h>
+#include <sys/resource.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/version.h"
+#include "command/handlers.h"
+
+struct report {
+    struct buffer text;
+    struct service_stats stats;
+    const struct service_options *options;
+};
+
+static void put_number(struct report *report, const char *name, uint64_t number) {
+    buffer_printf(&report->text, "%s:%" PRIu64 "\r\n", name, number);
+}
+
+static void put_word(struct report *report, const char *name, const char *word) {
+    buffer_printf(&report->text, "%s:%s\r\n", name, word);
+}
+
+static void put_size(struct report *report, const char *name, uint64_t bytes) {
+    put_number(report, name, bytes);
+    unsigned power = bytes ? floor_log2(bytes) / 10 : 0;
+    buffer_printf(&report->text, "%s_human:%.*f%c\r\n", name, power ? 2 : 0,
+                  (double)bytes / (double)((uint64_t)1 << 10 * power), "BKMGTPE"[power]);
+}
+
+static void report_server(struct report *report) {
+    uint64_t uptime_seconds = (uint64_t)report->stats.uptime_ms / MS_PER_SECOND;
+    put_word(report, "redis_version", MAYFLY_REDIS_VERSION);
+    put_word(report, "mayfly_version", MAYFLY_VERSION);
+    put_word(report, "redis_mode", "standalone");
+    put_number(report, "arch_bits", 8 * sizeof(void *));
+    put_number(report, "process_id", (uint64_t)getpid());
+    put_number(report, "tcp_port", report->options->port);
+    put_number(report, "threads", report->options->threads);
+    put_number(report, "uptime_in_seconds", uptime_seconds);
+    put_number(report, "uptime_in_days", uptime_seconds / (24 * 3600));
+}
+
+static void report_clients(struct report *report) {
+    put_number(report, "connected_clients", report->stats.clients.connected);
+    put_number(report, "maxclients", report->options->max_clients);
+    put_number(report, "blocked_clients", report->stats.store.waiters);
+    put_number(report, "pubsub_clients", report->stats.clients.subscribers);
+}
+
+static void report_memory(struct report *report) {
+    static const char *const policies[] = {
+        [EVICTION_ADAPTIVE] = "allkeys-lfu", [EVICTION_LRU] = "allkeys-lru", [EVICTION_NONE] = "noeviction"};
+    put_size(report, "used_memory", report->stats.store.bytes);
+    put_size(report, "used_memory_rss", report->stats.resident_bytes);
+    put_size(report, "maxmemory", report->stats.limits.max_memory);
+    put_word(report, "maxmemory_policy", policies[report->stats.limits.eviction]);
+    put_number(report, "mem_clients_normal", report->stats.clients.held_bytes);
+}
+
+static void report_persistence(struct report *report) {
+    const struct persist_status *disk = &report->stats.persist;
+    bool journals = report->stats.persists && disk->sync == SYNC_IMMEDIATE;
+    put_number(report, "loading", disk->loading);
+    put_word(report, "persistence", service_persistence_state(&report->stats));
+    if (disk->failing) put_word(report, "persistence_error", disk->last_error.text);
+    put_number(report, "rdb_changes_since_last_save",
+               report->stats.store.counters[COUNTER_CHANGES] - disk->changes_at_last_save);
+    put_number(report, "rdb_bgsave_in_progress", disk->saving);
+    put_number(report, "rdb_last_save_time", (uint64_t)disk->last_save_unix_ms / MS_PER_SECOND);
+    put_word(report, "rdb_last_bgsave_status", disk->failing ? "err" : "ok");
+    put_number(report, "rdb_last_bgsave_time_sec", (uint64_t)disk->last_save_took_ms / MS_PER_SECOND);
+    put_number(report, "rdb_saves", disk->saves);
+    put_number(report, "aof_enabled", journals);
+    put_word(report, "aof_last_write_status", journals && disk->failing ? "err" : "ok");
+    if (journals) put_number(report, "aof_current_size", disk->journal_bytes);
+}
+
+static void report_stats(struct report *report) {
+    const struct service_stats *stats = &report->stats;
+    put_number(report, "total_connections_received", stats->counters[SERVICE_CONNECTIONS]);
+    put_number(report, "total_commands_processed", stats->counters[SERVICE_COMMANDS]);
+    put_number(report, "total_net_input_bytes", stats->counters[SERVICE_BYTES_IN]);
+    put_number(report, "total_net_output_bytes", stats->counters[SERVICE_BYTES_OUT]);
+    put_number(report, "rejected_connections", stats->counters[SERVICE_REJECTED_CONNECTIONS]);
+    put_number(report, "expired_keys", stats->store.counters[COUNTER_EXPIRATIONS]);
+    put_number(report, "evicted_keys", stats->store.counters[COUNTER_EVICTIONS]);
+    put_number(report, "evicted_clients", stats->clients.closed_for_memory);
+    put_number(report, "keyspace_hits", stats->store.counters[COUNTER_HITS]);
+    put_number(report, "keyspace_misses", stats->store.counters[COUNTER_MISSES]);
+    put_number(report, "stampedes_avoided", stats->store.counters[COUNTER_STAMPEDES_AVOIDED]);
+}
+
+static void report_replication(struct report *report) {
+    put_word(report, "role", "master");
+    put_number(report, "connected_slaves", 0);
+}
+
+static void report_cpu(struct report *report) {
+    struct rusage usage = {0};
+    getrusage(RUSAGE_SELF, &usage);
+    buffer_printf(&report->text, "used_cpu_sys:%ld.%06ld\r\nused_cpu_user:%ld.%06ld\r\n",
+                  usage.ru_stime.tv_sec, usage.ru_stime.tv_usec, usage.ru_utime.tv_sec,
+                  usage.ru_utime.tv_usec);
+}
+
+static void report_cluster(struct report *report) {
+    put_number(report, "cluster_enabled", 0);
+}
+
+static void report_keyspace(struct report *report) {
+    const struct store_stats *store = &report->stats.store;
+    for (int i = 0; i < STORE_DATABASES; i++)
+        if (store->database_items[i])
+            buffer_printf(&report->text, "db%d:keys=%" PRIu64 ",expires=%" PRIu64 ",avg_ttl=0\r\n", i,
+                          store->database_items[i], store->database_deadlines[i]);
+}
+
+static bool is_asked_for(const struct call *call, const char *section) {
+    for (size_t i = 1; i < call->count; i++)
+        if (call_has_word(call, i, section) || call_has_word(call, i, "all") ||
+            call_has_word(call, i, "default") || call_has_word(call, i, "everything"))
+            return true;
+    return call->count == 1;
+}
+
+void command_info(struct call *call) {
+    static const struct {
+        const char *title;
+        void (*write)(struct report *report);
+    } sections[] = {
+        {"Server", report_server},     {"Clients", report_clients},
+        {"Memory", report_memory},     {"Persistence", report_persistence},
+        {"Stats", report_stats},       {"Replication", report_replication},
+        {"CPU", report_cpu},           {"Cluster", report_cluster},
+        {"Keyspace", report_keyspace},
+    };
+    struct report report = {.options = call->options};
+    service_get_stats(call->session->executor, &report.stats);
+    for (size_t i = 0; i < COUNT_OF(sections); i++) {
+        if (!is_asked_for(call, sections[i].title)) continue;
+        buffer_printf(&report.text, "%s# %s\r\n", buffer_length(&report.text) ? "\r\n" : "",
+                      sections[i].title);
+        sections[i].write(&report);
+    }
+    call_reply_text(call, &report.text);
+}
+
+void command_time(struct call *call) {
+    struct timespec now = {0};
+    clock_gettime(CLOCK_REALTIME, &now);
+    char digits[NUMBER_MAX_DIGITS];
+    reply_array(call->reply, 2);
+    reply_string(call->reply, (struct bytes){digits, number_format(digits, now.tv_sec)});
+    reply_string(call->reply, (struct bytes){digits, number_format(digits, now.tv_nsec / 1000)});
+}

@@ -1,0 +1,43 @@
+/* How long a stored value is to live: from a command's words to the store's traits. */
+#pragma once
+
+#include "command/call.h"
+
+enum time_kind { TIME_SECONDS, TIME_MILLISECONDS, TIME_UNIX_SECONDS, TIME_UNIX_MILLISECONDS };
+
+enum lifetime_kind {
+    LIFETIME_DEFAULT,
+    LIFETIME_SHORT_TTL,  /* a duration by itself */
+    LIFETIME_REDIS_TIME, /* EX, PX, EXAT or PXAT */
+    LIFETIME_KEEP,
+    LIFETIME_FOREVER,
+};
+
+/* All zeros: the command named nothing. */
+struct lifetime {
+    enum lifetime_kind kind;
+    enum time_kind time_kind;
+    size_t time_index, grace_index; /* of their arguments; 0: none */
+};
+
+/* Each of these takes the option at `*index` if it is one of its own and fits with those before, and then
+ * leaves `*index` on its last word. The words are checked later, as Redis does. */
+bool lifetime_take_redis_time(const struct call *call, size_t *index, struct lifetime *lifetime);
+bool lifetime_take_word(const struct call *call, size_t index, const char *word, enum lifetime_kind kind,
+                        struct lifetime *lifetime);
+bool lifetime_take_short_ttl(const struct call *call, size_t index, struct lifetime *lifetime);
+bool lifetime_take_grace(const struct call *call, size_t *index, struct lifetime *lifetime);
+
+/* For a new value. With LIFETIME_KEEP they are those for a key that is missing. */
+bool lifetime_traits(const struct call *call, const struct lifetime *lifetime, struct store_traits *traits);
+
+/* For a new value that names no ttl. */
+struct store_traits lifetime_default_traits(const struct service_options *options, int64_t now_ms);
+
+/* An argument in Redis's way as a deadline. */
+bool lifetime_deadline(const struct call *call, size_t index, enum time_kind kind, bool must_be_positive,
+                       int64_t *deadline_ms);
+
+/* An item's traits with another deadline. One that has passed takes the grace away too. */
+struct store_traits lifetime_with_deadline(const struct service_options *options, int64_t now_ms,
+                                           struct store_traits traits, int64_t deadline_ms);

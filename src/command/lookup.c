@@ -1,0 +1,54 @@
+#include "command/lookup.h"
+
+#include "base/spelling.h"
+
+static inline uint64_t fold_word(const char *letters, size_t count) {
+    uint64_t word = 0;
+    for (size_t i = 0; i < count; i++) word = word << 8 | (uint8_t)(letters[i] | 0x20);
+    return word;
+}
+
+static inline struct folded_name fold(struct bytes name) {
+    if (name.length <= 8) return (struct folded_name){{fold_word(name.data, name.length), 0}};
+    return (struct folded_name){{fold_word(name.data, 8), fold_word(name.data + 8, name.length - 8)}};
+}
+
+/* The slot that has the name, or the empty one where it would go. */
+static inline size_t find_slot(const struct command_lookup *lookup, struct folded_name name) {
+    size_t index = ((name.words[0] + name.words[1]) * 0x9E3779B97F4A7C15) >> (64 - LOOKUP_SLOT_BITS);
+    for (;; index = (index + 1) % LOOKUP_SLOTS) {
+        const struct lookup_slot *slot = &lookup->slots[index];
+        if (!slot->command || (slot->name.words[0] == name.words[0] && slot->name.words[1] == name.words[1]))
+            return index;
+    }
+}
+
+void lookup_init(struct command_lookup *lookup) {
+    *lookup = (struct command_lookup){0};
+    COMMANDS_EACH(group, command) {
+        struct folded_name name = fold(bytes_of(command->name));
+        lookup->slots[find_slot(lookup, name)] = (struct lookup_slot){name, command};
+    }
+}
+
+const struct command *lookup_command(const struct command_lookup *lookup, struct bytes name) {
+    return name.length > LOOKUP_LONGEST_NAME ? NULL : lookup->slots[find_slot(lookup, fold(name))].command;
+}
+
+const struct command *lookup_subcommand(const struct command *command, struct bytes name) {
+    for (const struct command *each = command->subcommands; each && each->name; each++)
+        if (bytes_are_word(name, strchr(each->name, '|') + 1)) return each;
+    return NULL;
+}
+
+const struct command *lookup_suggestion(struct bytes name) {
+    const struct command *best = NULL;
+    size_t best_distance = SIZE_MAX;
+    COMMANDS_EACH(group, command) {
+        size_t distance = spelling_distance(name, command->name);
+        if (distance >= best_distance || !spelling_is_near(distance, command->name)) continue;
+        best = command;
+        best_distance = distance;
+    }
+    return best;
+}

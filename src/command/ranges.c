@@ -1,0 +1,68 @@
+/* Commands on a part of a value. */
+#include <stdlib.h>
+
+#include "command/handlers.h"
+#include "command/lifetime.h"
+
+/* Empty if the key is missing. */
+static struct bytes look_at_value(const struct call *call, enum store_look look) {
+    struct store_item item;
+    return store_get(call->access, call->keys, look, &item) ? item.value : bytes_of("");
+}
+
+void command_strlen(struct call *call) {
+    reply_integer(call->reply, (int64_t)look_at_value(call, STORE_READ).length);
+}
+
+void command_getrange(struct call *call) {
+    int64_t first = 0;
+    int64_t last = 0;
+    if (!call_integer(call, 2, &first) || !call_integer(call, 3, &last)) return;
+    struct bytes value = look_at_value(call, STORE_READ);
+    int64_t length = (int64_t)value.length;
+    if (first < 0 && last < 0 && first > last) length = 0;
+    if (first < 0) first = first < -length ? 0 : first + length;
+    if (last < 0) last = last < -length ? 0 : last + length;
+    if (last >= length) last = length - 1;
+    reply_string(call->reply, first > last ? bytes_of("")
+                                           : (struct bytes){value.data + first, (size_t)(last - first + 1)});
+}
+
+static enum store_result create(const struct call *call, size_t offset, struct bytes part,
+                                enum store_cause cause) {
+    struct store_traits traits = lifetime_default_traits(call->options, call_now_ms(call));
+    if (offset == 0) return store_put(call->access, call->keys, part, traits, cause);
+    char *padded = calloc(1, offset + part.length);
+    if (!padded) return STORE_NO_MEMORY;
+    bytes_copy(padded + offset, part);
+    enum store_result result =
+        store_put(call->access, call->keys, (struct bytes){padded, offset + part.length}, traits, cause);
+    free(padded);
+    return result;
+}
+
+/* Writes `part` at `offset`, or at `offset_if_new` in a new value, and replies with the length. */
+static void write_part(const struct call *call, size_t offset, size_t offset_if_new, struct bytes part,
+                       enum store_cause cause) {
+    if (!call_check_value_size(call, offset + part.length)) return;
+    enum store_result result = store_patch(call->access, call->keys, offset, part, cause);
+    if (result == STORE_MISSING) result = create(call, offset_if_new, part, cause);
+    if (call_check_stored(call, result))
+        reply_integer(call->reply, (int64_t)look_at_value(call, STORE_PEEK).length);
+}
+
+void command_append(struct call *call) {
+    write_part(call, look_at_value(call, STORE_PEEK).length, 0, call->arguments[2], CAUSE_APPEND);
+}
+
+void command_setrange(struct call *call) {
+    int64_t offset = 0;
+    if (!call_integer(call, 2, &offset)) return;
+    if (offset < 0) {
+        reply_error(call->reply, "ERR offset is out of range");
+    } else if (call->arguments[3].length == 0) {
+        reply_integer(call->reply, (int64_t)look_at_value(call, STORE_PEEK).length);
+    } else {
+        write_part(call, (size_t)offset, (size_t)offset, call->arguments[3], CAUSE_SETRANGE);
+    }
+}

@@ -1,0 +1,112 @@
+#include "command/session.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "command/subscription.h"
+#include "command/transaction.h"
+
+void session_start(struct session *session, struct executor *executor, session_dialect *dialect,
+                   const char *peer, const char *listener, void (*wake)(struct client *client)) {
+    int64_t now_ms = executor_tick(executor);
+    *session = (struct session){
+        .executor = executor,
+        .dialect = dialect,
+        /* As in Redis, a password that is set later does not lock out those who are in. */
+        .authenticated = !executor->options.has_password,
+        .client = {.listener = listener, .connected_ms = now_ms, .wake = wake, .resp_version = 2},
+    };
+    snprintf(session->client.peer, sizeof session->client.peer, "%s", peer);
+    tally_set(&session->client.active_ms, (uint64_t)now_ms);
+    clients_join(&executor->service->clients, &session->client);
+}
+
+static void end_task(struct session *session) {
+    struct task *task = session->task;
+    session->task = NULL;
+    session->client.blocked = false;
+    if (task) task->end(session, task);
+}
+
+void session_end(struct session *session) {
+    executor_tick(session->executor);
+    end_task(session);
+    transaction_end(session);
+    subscription_end(session);
+    clients_leave(&session->executor->service->clients, &session->client);
+}
+
+void session_wake(void *session) {
+    struct client *client = &((struct session *)session)->client;
+    client->wake(client);
+}
+
+static enum session_status step_task(struct session *session, struct session_turn *turn) {
+    session->task->reply.out = turn->out;
+    turn->wake_at_ms = STORE_NEVER;
+    enum session_status status = session->task->step(session, session->task, turn);
+    session->client.blocked = status == SESSION_BLOCKED;
+    if (status == SESSION_IDLE) end_task(session);
+    return status;
+}
+
+enum session_status session_run(struct session *session, struct session_turn *turn) {
+    enum session_status status = SESSION_BUSY;
+    while (status == SESSION_BUSY) {
+        tally_set(&session->client.active_ms, (uint64_t)executor_tick(session->executor));
+        if (UNLIKELY(session->task) && (status = step_task(session, turn)) != SESSION_IDLE) return status;
+        if (UNLIKELY(session->closing)) return SESSION_DONE;
+        if (UNLIKELY(session->subscription)) subscription_deliver(session, turn);
+        if (session_must_pause(turn)) return SESSION_BUSY;
+        status = session->dialect(session, turn);
+        request_arena_reset(&session->executor->arena);
+        if (UNLIKELY(session->task || session->closing)) status = SESSION_BUSY;
+    }
+    return status == SESSION_IDLE && turn->input.ended ? SESSION_DONE : status;
+}
+
+void session_charge(struct session *session, size_t buffer_bytes) {
+    struct executor *executor = session->executor;
+    size_t bytes = buffer_bytes;
+    if (UNLIKELY(session->task)) bytes += session->task->held_bytes;
+    if (UNLIKELY(session->transaction)) bytes += transaction_held_bytes(session->transaction);
+    if (UNLIKELY(session->subscription)) bytes += subscription_held_bytes(session->subscription);
+    clients_charge(&executor->service->clients, &session->client, bytes,
+                   executor->options.max_client_buffers);
+}
+
+bool session_may_idle_out(const struct session *session) {
+    return !session->task && !session->subscription;
+}
+
+struct late_answer {
+    struct task task;
+    int64_t at_ms;
+    size_t length;
+    char text[];
+};
+
+static enum session_status step_late_answer(struct session *session, struct task *task,
+                                            struct session_turn *turn) {
+    const struct late_answer *answer = CONTAINER_OF(task, struct late_answer, task);
+    turn->wake_at_ms = answer->at_ms;
+    if (store_now_ms(session->executor->access) < answer->at_ms) return SESSION_BLOCKED;
+    buffer_append(turn->out, answer->text, answer->length);
+    return SESSION_IDLE;
+}
+
+static void end_late_answer(struct session *session, struct task *task) {
+    (void)session;
+    free(CONTAINER_OF(task, struct late_answer, task));
+}
+
+void session_answer_later(struct session *session, struct bytes answer, int64_t at_ms) {
+    struct late_answer *late = malloc(sizeof *late + answer.length);
+    if (!late) {
+        session->closing = true;
+        return;
+    }
+    *late = (struct late_answer){{.step = step_late_answer, .end = end_late_answer}, at_ms, answer.length};
+    bytes_copy(late->text, answer);
+    session->task = &late->task;
+}

@@ -1,0 +1,184 @@
+#include "command/transaction.h"
+
+#include <stdlib.h>
+
+#include "command/dispatch.h"
+#include "command/handlers.h"
+
+enum { BYTES_PER_WATCH = 192 };
+
+struct queued {
+    struct list link;
+    const struct command *command;
+    size_t count;
+    struct bytes arguments[]; /* followed by their bytes */
+};
+
+struct transaction {
+    struct list queue;
+    size_t queued_count, held_bytes;
+    struct buffer watches; /* of struct store_watch pointers */
+    struct store_key_set keys;
+    bool needs_every_key; /* a queued command names none, and may touch any */
+    bool spoiled;
+};
+
+static struct transaction *open_transaction(const struct call *call) {
+    struct session *session = call->session;
+    if (!session->transaction && (session->transaction = calloc(1, sizeof *session->transaction)))
+        list_init(&session->transaction->queue);
+    if (!session->transaction) call_fail_memory(call);
+    return session->transaction;
+}
+
+static size_t count_watches(const struct transaction *transaction) {
+    return buffer_length(&transaction->watches) / sizeof(struct store_watch *);
+}
+
+static struct store_watch *watch_at(const struct transaction *transaction, size_t index) {
+    return ((struct store_watch **)(void *)transaction->watches.memory)[index];
+}
+
+void transaction_end(struct session *session) {
+    struct transaction *transaction = session->transaction;
+    if (!transaction) return;
+    for (size_t i = 0; i < count_watches(transaction); i++)
+        store_unwatch(session->executor->access, watch_at(transaction, i));
+    LIST_EACH(link, &transaction->queue) {
+        free(CONTAINER_OF(link, struct queued, link));
+    }
+    buffer_free(&transaction->watches);
+    free(transaction);
+    session->transaction = NULL;
+    session->client.in_transaction = false;
+}
+
+size_t transaction_held_bytes(const struct transaction *transaction) {
+    return transaction->held_bytes;
+}
+
+void transaction_spoil(struct session *session) {
+    if (session->client.in_transaction) session->transaction->spoiled = true;
+}
+
+bool transaction_queue(const struct call *call) {
+    struct transaction *transaction = call->session->transaction;
+    if (!call->session->client.in_transaction || call->command->flags & COMMAND_NOT_QUEUED) return false;
+    size_t bytes = sizeof(struct queued) + call->count * sizeof(struct bytes);
+    for (size_t i = 0; i < call->count; i++) bytes += call->arguments[i].length;
+    struct queued *queued = malloc(bytes);
+    if (!queued) {
+        transaction->spoiled = true;
+        call_fail_memory(call);
+        return true;
+    }
+    *queued = (struct queued){.command = call->command, .count = call->count};
+    char *at = (char *)&queued->arguments[call->count];
+    for (size_t i = 0; i < call->count; i++) {
+        queued->arguments[i] = (struct bytes){at, call->arguments[i].length};
+        at = bytes_copy(at, call->arguments[i]);
+    }
+    list_append(&transaction->queue, &queued->link);
+    transaction->queued_count++;
+    transaction->held_bytes += bytes;
+    for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->keys, &call->keys[i]);
+    if (call->key_count == 0) transaction->needs_every_key = true;
+    reply_status(call->reply, "QUEUED");
+    return true;
+}
+
+void command_multi(struct call *call) {
+    if (call->session->client.in_transaction) {
+        reply_error(call->reply, "ERR MULTI calls can not be nested");
+    } else if (open_transaction(call)) {
+        call->session->client.in_transaction = true;
+        reply_ok(call->reply);
+    }
+}
+
+void command_discard(struct call *call) {
+    if (!call->session->client.in_transaction) {
+        reply_error(call->reply, "ERR DISCARD without MULTI");
+        return;
+    }
+    transaction_end(call->session);
+    reply_ok(call->reply);
+}
+
+static bool any_watch_fired(const struct call *call, const struct transaction *transaction) {
+    for (size_t i = 0; i < count_watches(transaction); i++)
+        if (store_watch_fired(call->access, watch_at(transaction, i))) return true;
+    return false;
+}
+
+static void run_queue(const struct call *exec, struct transaction *transaction) {
+    reply_array(exec->reply, transaction->queued_count);
+    LIST_EACH(link, &transaction->queue) {
+        const struct queued *queued = CONTAINER_OF(link, struct queued, link);
+        struct call call = *exec;
+        call.command = queued->command;
+        call.arguments = queued->arguments;
+        call.count = queued->count;
+        call.in_exec = true;
+        if (!dispatch_find_keys(&call)) {
+            call_fail_memory(&call);
+            continue;
+        }
+        /* A step of its own inside the outer one, so that what it was promised ends with it. */
+        store_lock_set(call.access, &transaction->keys);
+        call.command->run(&call);
+        store_unlock(call.access);
+    }
+    executor_count(exec->session->executor, SERVICE_COMMANDS, transaction->queued_count);
+}
+
+void command_exec(struct call *call) {
+    struct transaction *transaction = call->session->transaction;
+    if (!call->session->client.in_transaction) {
+        reply_error(call->reply, "ERR EXEC without MULTI");
+        return;
+    }
+    if (transaction->spoiled) {
+        reply_error(call->reply, "EXECABORT Transaction discarded because of previous errors.");
+        transaction_end(call->session);
+        return;
+    }
+    if (transaction->needs_every_key) {
+        store_lock_all(call->access);
+    } else {
+        store_lock_set(call->access, &transaction->keys);
+    }
+    if (any_watch_fired(call, transaction)) {
+        reply_null_array(call->reply);
+    } else {
+        run_queue(call, transaction);
+    }
+    store_unlock(call->access);
+    transaction_end(call->session);
+}
+
+void command_watch(struct call *call) {
+    if (call->session->client.in_transaction) {
+        reply_error(call->reply, "ERR WATCH inside MULTI is not allowed");
+        return;
+    }
+    struct transaction *transaction = open_transaction(call);
+    if (!transaction) return;
+    for (size_t i = 0; i < call->key_count; i++) {
+        bool has_room = buffer_reserve(&transaction->watches, sizeof(struct store_watch *)) != NULL;
+        struct store_watch *watch = has_room ? store_watch(call->access, &call->keys[i]) : NULL;
+        if (!watch) {
+            call_fail_memory(call);
+            return;
+        }
+        buffer_append(&transaction->watches, (const void *)&watch, sizeof(struct store_watch *));
+        store_key_set_add(&transaction->keys, &call->keys[i]);
+        transaction->held_bytes += BYTES_PER_WATCH + call->keys[i].name.length;
+    }
+    reply_ok(call->reply);
+}
+
+void command_unwatch(struct call *call) {
+    if (!call->in_exec) transaction_end(call->session);
+    reply_ok(call->reply);
+}

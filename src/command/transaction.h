@@ -1,0 +1,15 @@
+/* A session's watched keys, and the commands that it has queued since MULTI. */
+#pragma once
+
+#include "command/call.h"
+
+/* Queues the call and replies, if MULTI is open and the command is one to queue. */
+bool transaction_queue(const struct call *call);
+
+/* A request was refused: if MULTI is open, its EXEC will be too. */
+void transaction_spoil(struct session *session);
+
+/* Drops the queue and the watches. With nothing locked, or everything. */
+void transaction_end(struct session *session);
+
+size_t transaction_held_bytes(const struct transaction *transaction);

@@ -1,0 +1,261 @@
+/* Commands that read or write one whole value. */
+#include "command/handlers.h"
+#include "command/lifetime.h"
+
+enum condition { ALWAYS, IF_MISSING, IF_PRESENT, IF_EQUAL };
+
+struct set_options {
+    enum condition condition;
+    struct bytes expected;
+    struct lifetime lifetime;
+    bool returns_old;
+};
+
+enum set_outcome { SET_STORED, SET_REFUSED, SET_FAILED };
+
+static bool reply_value(const struct call *call, const struct store_key *key, enum store_look look,
+                        struct store_item *item) {
+    bool found = store_get(call->access, key, look, item);
+    if (found) {
+        reply_string(call->reply, item->value);
+    } else {
+        reply_null(call->reply);
+    }
+    return found;
+}
+
+void command_get(struct call *call) {
+    struct store_item item;
+    reply_value(call, call->keys, STORE_READ, &item);
+}
+
+void command_mget(struct call *call) {
+    struct store_item item;
+    reply_array(call->reply, call->key_count);
+    for (size_t i = 0; i < call->key_count; i++) reply_value(call, &call->keys[i], STORE_READ, &item);
+}
+
+static bool condition_holds(const struct set_options *options, const struct store_item *old) {
+    if (options->condition == ALWAYS) return true;
+    if (options->condition == IF_MISSING) return !old;
+    return old && (options->condition == IF_PRESENT || bytes_equal(old->value, options->expected));
+}
+
+/* SET with anything that depends on the old item. With `returns_old`, that is the reply. */
+static enum set_outcome set_over_old(const struct call *call, struct bytes value,
+                                     const struct set_options *options, struct store_traits traits) {
+    struct store_item old;
+    struct reply_mark before = reply_mark(call->reply);
+    bool found = options->returns_old ? reply_value(call, call->keys, STORE_READ, &old)
+                                      : store_get(call->access, call->keys, STORE_PEEK, &old);
+    if (!condition_holds(options, found ? &old : NULL)) return SET_REFUSED;
+    if (found && options->lifetime.kind == LIFETIME_KEEP) {
+        traits.deadline_ms = old.traits.deadline_ms;
+        if (!options->lifetime.grace_index) traits.grace_ms = old.traits.grace_ms;
+    }
+    enum store_result result = store_put(call->access, call->keys, value, traits, CAUSE_SET);
+    if (result != STORE_OK) reply_rewind(call->reply, &before);
+    return call_check_stored(call, result) ? SET_STORED : SET_FAILED;
+}
+
+static inline enum set_outcome set(const struct call *call, struct bytes value,
+                                   const struct set_options *options) {
+    struct store_traits traits;
+    if (!lifetime_traits(call, &options->lifetime, &traits) || !call_check_value_size(call, value.length))
+        return SET_FAILED;
+    if (options->condition != ALWAYS || options->returns_old || options->lifetime.kind == LIFETIME_KEEP)
+        return set_over_old(call, value, options, traits);
+    return call_check_stored(call, store_put(call->access, call->keys, value, traits, CAUSE_SET))
+               ? SET_STORED
+               : SET_FAILED;
+}
+
+static bool take_condition(const struct call *call, size_t *index, struct set_options *options) {
+    enum condition condition = call_has_word(call, *index, "nx")     ? IF_MISSING
+                               : call_has_word(call, *index, "xx")   ? IF_PRESENT
+                               : call_has_word(call, *index, "ifeq") ? IF_EQUAL
+                                                                     : ALWAYS;
+    if (condition == ALWAYS || (options->condition != ALWAYS && options->condition != condition))
+        return false;
+    if (condition == IF_EQUAL) {
+        if (*index + 1 == call->count) return false;
+        options->expected = call->arguments[++*index];
+    }
+    options->condition = condition;
+    return true;
+}
+
+static bool is_option_of_set(const struct call *call, size_t index) {
+    static const char *const words[] = {"ex", "px", "exat", "pxat", "keepttl", "nx", "xx", "ifeq", "grace"};
+    for (size_t i = 0; i < COUNT_OF(words); i++)
+        if (call_has_word(call, index, words[i])) return true;
+    return false;
+}
+
+static bool parse_set_options(const struct call *call, struct set_options *options) {
+    for (size_t i = 3; i < call->count; i++) {
+        if (lifetime_take_redis_time(call, &i, &options->lifetime) || take_condition(call, &i, options) ||
+            lifetime_take_word(call, i, "keepttl", LIFETIME_KEEP, &options->lifetime) ||
+            lifetime_take_grace(call, &i, &options->lifetime) ||
+            lifetime_take_short_ttl(call, i, &options->lifetime))
+            continue;
+        if (call_has_word(call, i, "get")) {
+            options->returns_old = true;
+        } else if (call_is_typed(call) && !is_option_of_set(call, i)) {
+            reply_error(call->reply,
+                        "ERR syntax error: '%.*s' is not an option or a ttl that fits here. Put quotes "
+                        "around a value with spaces: SET key \"two words\"",
+                        SHOWN(call->arguments[i]));
+            return false;
+        } else {
+            return call_fail_syntax(call, i);
+        }
+    }
+    return true;
+}
+
+void command_set(struct call *call) {
+    struct set_options options = {0};
+    if (!parse_set_options(call, &options)) return;
+    enum set_outcome outcome = set(call, call->arguments[2], &options);
+    if (options.returns_old) return;
+    if (outcome == SET_STORED) reply_ok(call->reply);
+    if (outcome == SET_REFUSED) reply_null(call->reply);
+}
+
+void command_setnx(struct call *call) {
+    enum set_outcome outcome = set(call, call->arguments[2], &(struct set_options){.condition = IF_MISSING});
+    if (outcome != SET_FAILED) reply_integer(call->reply, outcome == SET_STORED);
+}
+
+static void set_with_ttl(const struct call *call, enum time_kind kind) {
+    struct set_options options = {
+        .lifetime = {.kind = LIFETIME_REDIS_TIME, .time_kind = kind, .time_index = 2}};
+    if (set(call, call->arguments[3], &options) == SET_STORED) reply_ok(call->reply);
+}
+
+void command_setex(struct call *call) {
+    set_with_ttl(call, TIME_SECONDS);
+}
+
+void command_psetex(struct call *call) {
+    set_with_ttl(call, TIME_MILLISECONDS);
+}
+
+void command_getset(struct call *call) {
+    set(call, call->arguments[2], &(struct set_options){.returns_old = true});
+}
+
+void command_getex(struct call *call) {
+    struct lifetime lifetime = {0};
+    for (size_t i = 2; i < call->count; i++) {
+        if (lifetime_take_redis_time(call, &i, &lifetime) ||
+            lifetime_take_word(call, i, "persist", LIFETIME_FOREVER, &lifetime))
+            continue;
+        call_fail_syntax(call, i);
+        return;
+    }
+    struct store_item item;
+    struct store_traits wanted;
+    struct reply_mark before = reply_mark(call->reply);
+    /* As in Redis, a missing key is answered before the time is looked at. */
+    if (store_get(call->access, call->keys, STORE_PEEK, &item) && !lifetime_traits(call, &lifetime, &wanted))
+        return;
+    if (!reply_value(call, call->keys, STORE_READ, &item) || lifetime.kind == LIFETIME_DEFAULT ||
+        wanted.deadline_ms == item.traits.deadline_ms)
+        return;
+    struct store_traits traits =
+        lifetime_with_deadline(call->options, call_now_ms(call), item.traits, wanted.deadline_ms);
+    if (store_set_traits(call->access, call->keys, traits) != STORE_NO_MEMORY) return;
+    reply_rewind(call->reply, &before);
+    call_fail_memory(call);
+}
+
+void command_getdel(struct call *call) {
+    struct store_item item;
+    reply_value(call, call->keys, STORE_READ, &item);
+    store_delete(call->access, call->keys);
+}
+
+void command_delifeq(struct call *call) {
+    struct store_item item;
+    bool equal =
+        store_get(call->access, call->keys, STORE_PEEK, &item) && bytes_equal(item.value, call->arguments[2]);
+    if (equal) store_delete(call->access, call->keys);
+    reply_integer(call->reply, equal);
+}
+
+/* Stores every key with the argument after it, or none. */
+static enum set_outcome set_all(const struct call *call, const struct set_options *options) {
+    const struct bytes *values = call->arguments + call->command->keys.first + 1;
+    struct store_traits traits;
+    if (!lifetime_traits(call, &options->lifetime, &traits)) return SET_FAILED;
+    size_t new_items = 0;
+    size_t bytes = 0;
+    size_t largest = 0;
+    struct store_item old;
+    for (size_t i = 0; i < call->key_count; i++) {
+        bool found = store_get(call->access, &call->keys[i], STORE_PEEK, &old);
+        size_t item_bytes = call->keys[i].name.length + values[2 * i].length;
+        if (!call_check_value_size(call, values[2 * i].length)) return SET_FAILED;
+        if (!condition_holds(options, found ? &old : NULL)) return SET_REFUSED;
+        new_items += !found;
+        bytes += size_excess(item_bytes, found ? old.key.length + old.value.length : 0);
+        largest = size_max(largest, item_bytes);
+    }
+    if (!call_check_stored(call, store_check_room(call->access, new_items, bytes, largest)))
+        return SET_FAILED;
+    for (size_t i = 0; i < call->key_count; i++) {
+        struct store_traits own = traits;
+        if (options->lifetime.kind == LIFETIME_KEEP &&
+            store_get(call->access, &call->keys[i], STORE_PEEK, &old))
+            own =
+                (struct store_traits){.deadline_ms = old.traits.deadline_ms, .grace_ms = old.traits.grace_ms};
+        enum store_result result = store_put(call->access, &call->keys[i], values[2 * i], own, CAUSE_SET);
+        if (result == STORE_OK) continue;
+        /* The system ran out of memory. A cache may lose keys, but it may not show half of a write. */
+        while (i-- > 0) store_delete(call->access, &call->keys[i]);
+        call_check_stored(call, result);
+        return SET_FAILED;
+    }
+    return SET_STORED;
+}
+
+static bool check_pairs(const struct call *call) {
+    return call->count % 2 == 1 || call_fail_arity(call);
+}
+
+void command_mset(struct call *call) {
+    if (check_pairs(call) && set_all(call, &(struct set_options){0}) == SET_STORED) reply_ok(call->reply);
+}
+
+static void reply_set_all(const struct call *call, const struct set_options *options) {
+    enum set_outcome outcome = set_all(call, options);
+    if (outcome != SET_FAILED) reply_integer(call->reply, outcome == SET_STORED);
+}
+
+void command_msetnx(struct call *call) {
+    if (check_pairs(call)) reply_set_all(call, &(struct set_options){.condition = IF_MISSING});
+}
+
+void command_msetex(struct call *call) {
+    int64_t pairs = 0;
+    if (!number_parse(call->arguments[1], &pairs) || pairs <= 0) {
+        reply_error(call->reply, "ERR invalid numkeys value");
+        return;
+    }
+    if ((size_t)pairs > (call->count - 2) / 2) {
+        reply_error(call->reply, "ERR wrong number of key-value pairs");
+        return;
+    }
+    struct set_options options = {0};
+    for (size_t i = 2 + 2 * (size_t)pairs; i < call->count; i++) {
+        if (lifetime_take_redis_time(call, &i, &options.lifetime) ||
+            (!call_has_word(call, i, "ifeq") && take_condition(call, &i, &options)) ||
+            lifetime_take_word(call, i, "keepttl", LIFETIME_KEEP, &options.lifetime))
+            continue;
+        call_fail_syntax(call, i);
+        return;
+    }
+    reply_set_all(call, &options);
+}
