@@ -52,6 +52,7 @@ void figures_list(const struct service_stats *stats, struct figure figures[FIGUR
         text("persistence", service_persistence_state(stats), "off, ok, saving, loading or failing."),
         text("persistence_error", disk->failing ? disk->last_error.text : "",
              "Why the last write to disk failed."),
+        gauge("journal_abandoned", disk->journal_abandoned, "1 while changes are not being journaled at all."),
         gauge("last_save", (uint64_t)disk->last_save_unix_ms / MS_PER_SECOND,
               "Unix time of the snapshot on disk; 0 if there is none."),
         counter("saves", disk->saves, "Snapshots written."),

@@ -13,7 +13,7 @@ struct figure {
     const char *text; /* with FIGURE_TEXT; lives as long as the statistics */
 };
 
-enum { FIGURES_COUNT = 33 };
+enum { FIGURES_COUNT = 34 };
 
 void figures_list(const struct service_stats *stats, struct figure figures[FIGURES_COUNT]);
 

@@ -74,6 +74,7 @@ static void report_persistence(struct report *report) {
     put_number(report, "rdb_saves", disk->saves);
     put_number(report, "aof_enabled", journals);
     put_word(report, "aof_last_write_status", journals && disk->failing ? "err" : "ok");
+    if (journals) put_number(report, "journal_abandoned", disk->journal_abandoned);
     if (journals) put_number(report, "aof_current_size", disk->journal_bytes);
 }
 

@@ -1,0 +1,141 @@
+#include "server/acceptor.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "server/connection.h"
+#include "server/timer.h"
+
+enum { ACCEPTS_PER_TURN = 64, PAUSE_MS = 100, QUIET_MS = 10000 };
+
+struct door {
+    struct acceptor *acceptor;
+    const struct listener *listener;
+    struct event *event;
+};
+
+struct acceptor {
+    struct service *service;
+    struct worker *workers;
+    size_t worker_count, next_worker;
+    struct event *pause_timer;
+    int64_t last_trouble_ms;
+    size_t door_count;
+    struct door doors[MOST_LISTENERS];
+};
+
+/* Of the workers with the fewest connections, the next in turn. */
+static struct worker *pick_worker(struct acceptor *acceptor) {
+    size_t best = acceptor->next_worker;
+    for (size_t i = 1; i < acceptor->worker_count; i++) {
+        size_t index = (acceptor->next_worker + i) % acceptor->worker_count;
+        if (acceptor->workers[index].connection_count < acceptor->workers[best].connection_count)
+            best = index;
+    }
+    acceptor->next_worker = (best + 1) % acceptor->worker_count;
+    return &acceptor->workers[best];
+}
+
+/* Trouble that goes on is logged once. */
+static bool is_new_trouble(struct acceptor *acceptor) {
+    int64_t now_ms = clock_monotonic_ms();
+    bool is_new = acceptor->last_trouble_ms == 0 || now_ms - acceptor->last_trouble_ms > QUIET_MS;
+    acceptor->last_trouble_ms = now_ms;
+    return is_new;
+}
+
+/* Takes a seat and gives NULL, or says why not. */
+static const char *admit(struct acceptor *acceptor, const struct service_options *options,
+                         const struct sockaddr *peer) {
+    if (options->protected_mode && !options->has_password && !address_is_local(peer))
+        return "DENIED mayfly is in protected mode: it has no password, so it serves only clients on its own "
+               "machine. "
+               "Set one (--password, MAYFLY_PASSWORD or password_file), or, on a network that you trust, "
+               "start it with "
+               "--protected-mode off";
+    if (clients_take_seat(&acceptor->service->clients, options->max_clients)) return NULL;
+    if (is_new_trouble(acceptor))
+        log_warning("turning clients away: max_clients (%u) is reached", options->max_clients);
+    return "ERR max number of clients reached (the setting is max_clients)";
+}
+
+/* The connection stays in the backlog, where it would wake the loop again at once. */
+static void pause_accepting(struct acceptor *acceptor, int error) {
+    if (is_new_trouble(acceptor))
+        log_warning(
+            "cannot accept clients for now: %s%s", strerror(error),
+            error == EMFILE ? "; raise the limit on file descriptors (ulimit -n), or lower max_clients" : "");
+    if (!timer_start(acceptor->pause_timer, PAUSE_MS)) return;
+    for (size_t i = 0; i < acceptor->door_count; i++) event_del(acceptor->doors[i].event);
+}
+
+static bool open_doors(struct acceptor *acceptor) {
+    bool opened = true;
+    for (size_t i = 0; i < acceptor->door_count; i++)
+        opened &= event_add(acceptor->doors[i].event, NULL) == 0;
+    return opened;
+}
+
+static void on_pause_over(evutil_socket_t socket, short what, void *acceptor) {
+    (void)socket, (void)what;
+    if (!open_doors(acceptor)) pause_accepting(acceptor, ENOMEM);
+}
+
+static void on_knock(evutil_socket_t listening_socket, short what, void *context) {
+    (void)what;
+    const struct door *door = context;
+    struct acceptor *acceptor = door->acceptor;
+    struct service_options options = service_get_options(acceptor->service);
+    for (int count = 0; count < ACCEPTS_PER_TURN; count++) {
+        struct sockaddr_storage storage = {0};
+        struct sockaddr *peer = (struct sockaddr *)&storage;
+        int socket =
+            accept4(listening_socket, peer, &(socklen_t){sizeof storage}, SOCK_NONBLOCK | SOCK_CLOEXEC);
+        if (socket < 0) {
+            if (errno == EMFILE || errno == ENFILE || errno == ENOMEM || errno == ENOBUFS)
+                pause_accepting(acceptor, errno);
+            return;
+        }
+        const char *refusal = admit(acceptor, &options, peer);
+        if (connection_create(pick_worker(acceptor), socket, door->listener, peer, refusal)) continue;
+        if (!refusal) clients_leave_seat(&acceptor->service->clients);
+        close(socket);
+        pause_accepting(acceptor, ENOMEM);
+        return;
+    }
+}
+
+static bool add_doors(struct acceptor *acceptor, struct event_base *base, const struct listeners *listeners) {
+    for (const struct listener *listener = listeners->each; listener < listeners->each + listeners->count;
+         listener++) {
+        if (listener->kind == LISTENER_HTTP) continue;
+        struct door *door = &acceptor->doors[acceptor->door_count];
+        *door = (struct door){acceptor, listener,
+                              event_new(base, listener->socket, EV_READ | EV_PERSIST, on_knock, door)};
+        if (!door->event) return false;
+        acceptor->door_count++;
+    }
+    return true;
+}
+
+struct acceptor *acceptor_create(struct event_base *base, struct service *service,
+                                 const struct listeners *listeners, struct worker *workers,
+                                 size_t worker_count) {
+    struct acceptor *acceptor = malloc(sizeof *acceptor);
+    if (!acceptor) return NULL;
+    *acceptor = (struct acceptor){.service = service, .workers = workers, .worker_count = worker_count};
+    acceptor->pause_timer = evtimer_new(base, on_pause_over, acceptor);
+    if (acceptor->pause_timer && add_doors(acceptor, base, listeners) && open_doors(acceptor))
+        return acceptor;
+    acceptor_destroy(acceptor);
+    return NULL;
+}
+
+void acceptor_destroy(struct acceptor *acceptor) {
+    if (!acceptor) return;
+    for (size_t i = 0; i < acceptor->door_count; i++) event_free(acceptor->doors[i].event);
+    if (acceptor->pause_timer) event_free(acceptor->pause_timer);
+    free(acceptor);
+}

@@ -1,0 +1,13 @@
+/* Accepts connections on the main thread, and deals them out to the workers. */
+#pragma once
+
+#include "server/listener.h"
+#include "server/worker.h"
+
+struct acceptor;
+
+/* Takes all listeners but those for HTTP. They and the workers outlive it. NULL when memory is short. */
+struct acceptor *acceptor_create(struct event_base *base, struct service *service,
+                                 const struct listeners *listeners, struct worker *workers,
+                                 size_t worker_count);
+void acceptor_destroy(struct acceptor *acceptor);

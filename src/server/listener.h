@@ -1,0 +1,46 @@
+/* The sockets that the daemon listens on. */
+#pragma once
+
+#include <stdint.h>
+#include <sys/socket.h>
+#include <sys/types.h>
+#include <sys/un.h>
+
+#include "base/bytes.h"
+#include "base/failure.h"
+
+enum listener_kind { LISTENER_MAIN, LISTENER_MEMCACHED, LISTENER_TLS, LISTENER_HTTP, LISTENER_KIND_COUNT };
+
+enum { MOST_LISTENERS = 80 };
+
+struct listen_options {
+    const char *const *hosts;
+    size_t host_count;
+    bool hosts_are_optional;             /* one that this machine lacks is passed over */
+    uint16_t ports[LISTENER_KIND_COUNT]; /* 0: off */
+    const char *socket_path;             /* empty: none */
+    mode_t socket_mode;
+};
+
+struct listener {
+    int socket;
+    enum listener_kind kind;
+    sa_family_t family;
+    char name[sizeof((struct sockaddr_un *)0)->sun_path]; /* "host:port", or a path */
+    ino_t own_file;                                       /* the socket file that we made, or 0 */
+};
+
+struct listeners {
+    size_t count;
+    struct listener each[MOST_LISTENERS];
+};
+
+/* On failure none is left open. */
+bool listeners_open(struct listeners *listeners, const struct listen_options *options,
+                    struct failure *failure);
+
+/* Removes the socket file too, if it is still ours. */
+void listeners_close(struct listeners *listeners);
+
+/* Logs where they are, and a line to try. */
+void listeners_announce(const struct listeners *listeners);

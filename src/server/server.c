@@ -1,0 +1,89 @@
+#include "server/server.h"
+
+#include <errno.h>
+#include <event2/event.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "server/acceptor.h"
+#include "server/signals.h"
+#include "server/upkeep.h"
+
+struct server {
+    struct event_base *base;
+    struct listeners listeners;
+    struct worker *workers;
+    size_t worker_count;
+    struct acceptor *acceptor;
+    struct upkeep *upkeep;
+    int signals;
+    struct event *signal_event;
+    int last_signal;
+};
+
+static void on_signal(evutil_socket_t descriptor, short what, void *context) {
+    (void)what;
+    struct server *server = context;
+    server->last_signal = signals_read(descriptor);
+    if (server->last_signal) event_base_loopbreak(server->base);
+}
+
+static bool start_workers(struct server *server, struct service *service, unsigned threads,
+                          struct failure *failure) {
+    server->workers = aligned_alloc(_Alignof(struct worker), threads * sizeof *server->workers);
+    if (!server->workers) return failure_set(failure, "there is no memory for %u threads", threads);
+    while (server->worker_count < threads)
+        if (!worker_start(&server->workers[server->worker_count++], service, failure)) return false;
+    return true;
+}
+
+static bool start_loop(struct server *server, struct service *service, struct failure *failure) {
+    bool started =
+        (server->base = event_base_new()) && (server->signals = signals_open()) >= 0 &&
+        (server->signal_event =
+             event_new(server->base, server->signals, EV_READ | EV_PERSIST, on_signal, server)) &&
+        event_add(server->signal_event, NULL) == 0 &&
+        (server->upkeep = upkeep_create(server->base, service, server->workers, server->worker_count)) &&
+        (server->acceptor = acceptor_create(server->base, service, &server->listeners, server->workers,
+                                            server->worker_count));
+    return started || failure_set(failure, "cannot start the event loop: %s", strerror(errno));
+}
+
+struct server *server_start(struct service *service, const struct server_options *options,
+                            struct failure *failure) {
+    struct server *server = calloc(1, sizeof *server);
+    if (!server) {
+        failure_set(failure, "there is no memory for the server");
+        return NULL;
+    }
+    server->signals = -1;
+    if (!listeners_open(&server->listeners, &options->listen, failure) ||
+        !start_workers(server, service, options->threads, failure) || !start_loop(server, service, failure)) {
+        server_stop(server);
+        return NULL;
+    }
+    listeners_announce(&server->listeners);
+    return server;
+}
+
+enum server_request server_run(struct server *server) {
+    server->last_signal = 0;
+    event_base_dispatch(server->base);
+    if (server->last_signal == SIGHUP) return SERVER_RELOAD;
+    log_info("stopping on %s", server->last_signal == SIGINT ? "SIGINT" : "SIGTERM");
+    return SERVER_STOP;
+}
+
+void server_stop(struct server *server) {
+    acceptor_destroy(server->acceptor);
+    upkeep_destroy(server->upkeep);
+    listeners_close(&server->listeners);
+    for (size_t i = 0; i < server->worker_count; i++) worker_stop(&server->workers[i]);
+    free(server->workers);
+    if (server->signal_event) event_free(server->signal_event);
+    if (server->signals >= 0) close(server->signals);
+    if (server->base) event_base_free(server->base);
+    free(server);
+}

@@ -1,0 +1,124 @@
+#include "server/worker.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "server/connection.h"
+
+enum { MAIL_PER_TURN = 64 };
+
+static void ring(struct worker *worker) {
+    eventfd_write(worker->doorbell, 1);
+}
+
+void worker_post(struct worker *worker, struct list *mail_link) {
+    pthread_mutex_lock(&worker->mutex);
+    bool was_empty = list_is_empty(&worker->mail);
+    if (list_is_empty(mail_link)) list_append(&worker->mail, mail_link);
+    pthread_mutex_unlock(&worker->mutex);
+    if (was_empty) ring(worker);
+}
+
+void worker_retract(struct worker *worker, struct list *mail_link) {
+    pthread_mutex_lock(&worker->mutex);
+    list_remove(mail_link);
+    pthread_mutex_unlock(&worker->mutex);
+}
+
+void worker_request_tidy(struct worker *worker) {
+    worker->should_tidy = true;
+    ring(worker);
+}
+
+/* Attends to the first connection in the mail. False if that left the mail empty. */
+static bool attend_to_one(struct worker *worker) {
+    pthread_mutex_lock(&worker->mutex);
+    struct list *link = list_is_empty(&worker->mail) ? NULL : worker->mail.next;
+    if (link) list_remove(link);
+    bool has_more = !list_is_empty(&worker->mail);
+    pthread_mutex_unlock(&worker->mutex);
+    if (link) connection_attend(CONTAINER_OF(link, struct connection, mail_link));
+    return has_more;
+}
+
+static void tidy(struct worker *worker) {
+    if (atomic_exchange(&worker->holds_large_buffers, false)) {
+        buffer_free(&worker->replies);
+        buffer_free(&worker->spare);
+    }
+    int64_t now_ms = executor_tick(&worker->executor);
+    int64_t timeout_ms = worker->executor.options.idle_timeout_ms;
+    if (timeout_ms == 0) return;
+    LIST_EACH(link, &worker->connections) {
+        connection_close_if_idle(CONTAINER_OF(link, struct connection, link), now_ms - timeout_ms);
+    }
+}
+
+static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
+    (void)what;
+    struct worker *worker = context;
+    eventfd_t rings = 0;
+    eventfd_read(doorbell, &rings);
+    for (int count = 1; attend_to_one(worker); count++) {
+        if (count < MAIL_PER_TURN) continue;
+        ring(worker);
+        break;
+    }
+    if (atomic_exchange(&worker->should_tidy, false)) tidy(worker);
+    if (worker->should_stop) event_base_loopbreak(worker->base);
+}
+
+static void *run(void *context) {
+    struct worker *worker = context;
+    pthread_setname_np(pthread_self(), "mayfly-worker");
+    event_base_dispatch(worker->base);
+    while (attend_to_one(worker)) continue;
+    LIST_EACH(link, &worker->connections) {
+        connection_close(CONTAINER_OF(link, struct connection, link));
+    }
+    return NULL;
+}
+
+/* Only its own thread touches the loop, and it reads the clock only while it has a timer. */
+static struct event_base *create_loop(void) {
+    struct event_config *config = event_config_new();
+    if (!config) return NULL;
+    event_config_set_flag(config, EVENT_BASE_FLAG_NOLOCK | EVENT_BASE_FLAG_NO_CACHE_TIME |
+                                      EVENT_BASE_FLAG_IGNORE_ENV);
+    struct event_base *base = event_base_new_with_config(config);
+    event_config_free(config);
+    return base;
+}
+
+bool worker_start(struct worker *worker, struct service *service, struct failure *failure) {
+    *worker = (struct worker){.doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)};
+    pthread_mutex_init(&worker->mutex, NULL);
+    list_init(&worker->connections);
+    list_init(&worker->mail);
+    bool is_equipped = worker->doorbell >= 0 && executor_start(&worker->executor, service) &&
+                       (worker->read_space = malloc(WORKER_READ_BYTES)) && (worker->base = create_loop()) &&
+                       (worker->doorbell_event = event_new(worker->base, worker->doorbell,
+                                                           EV_READ | EV_PERSIST, on_doorbell, worker)) &&
+                       event_add(worker->doorbell_event, NULL) == 0;
+    int error = is_equipped ? pthread_create(&worker->thread, NULL, run, worker) : errno;
+    worker->is_running = is_equipped && error == 0;
+    return worker->is_running || failure_set(failure, "cannot start a worker thread: %s", strerror(error));
+}
+
+void worker_stop(struct worker *worker) {
+    if (worker->is_running) {
+        worker->should_stop = true;
+        ring(worker);
+        pthread_join(worker->thread, NULL);
+    }
+    if (worker->doorbell_event) event_free(worker->doorbell_event);
+    if (worker->base) event_base_free(worker->base);
+    if (worker->doorbell >= 0) close(worker->doorbell);
+    executor_stop(&worker->executor);
+    free(worker->read_space);
+    buffer_free(&worker->replies);
+    buffer_free(&worker->spare);
+    pthread_mutex_destroy(&worker->mutex);
+}

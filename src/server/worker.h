@@ -1,0 +1,43 @@
+/* A thread with an event loop, and the connections that it serves. */
+#pragma once
+
+#include "command/service.h"
+
+struct connection;
+
+enum { WORKER_READ_BYTES = 256 << 10 };
+
+struct worker {
+    struct executor executor;
+    struct event_base *base;
+    struct list connections;
+    /* Shared by all its connections, so that an idle one holds no buffer. */
+    char *read_space;
+    struct buffer replies;
+    struct buffer spare; /* a large buffer that a connection is done with */
+
+    /* What other threads touch. */
+    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t mutex; /* guards `mail`; the last lock to be taken */
+    struct list mail;                                 /* connections that are new or woken */
+    int doorbell;
+    _Atomic size_t connection_count;
+    _Atomic bool holds_large_buffers, should_tidy, should_stop;
+    struct event *doorbell_event;
+    pthread_t thread;
+    bool is_running;
+};
+
+/* Call worker_stop even if this fails. The thread inherits the caller's signal mask. */
+bool worker_start(struct worker *worker, struct service *service, struct failure *failure);
+
+/* Closes its connections, ends the thread and frees what it has. */
+void worker_stop(struct worker *worker);
+
+/* From any thread: has connection_attend called on the worker's. */
+void worker_post(struct worker *worker, struct list *mail_link);
+
+/* From its own thread: takes a post back. */
+void worker_retract(struct worker *worker, struct list *mail_link);
+
+/* From any thread: has it close idle connections and free its large buffers. */
+void worker_request_tidy(struct worker *worker);
