@@ -2,22 +2,26 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/units.h"
 #include "base/version.h"
 #include "config/live.h"
 #include "config/load.h"
 #include "config/print.h"
+#include "server/manager.h"
+#include "server/ping.h"
 #include "server/process.h"
 #include "server/server.h"
 #include "server/signals.h"
 
-enum { EXIT_BAD_SETTINGS = 2 };
+enum { EXIT_BAD_SETTINGS = 2, PROGRESS_INTERVAL_MS = 250 };
 
 struct daemon {
     struct launch launch;
     const struct settings *settings; /* as they were at the start */
     struct service service;
     struct live_settings live;
+    int64_t next_progress_ms;
 };
 
 static int fail(const struct failure *failure) {
@@ -25,35 +29,70 @@ static int fail(const struct failure *failure) {
     return EXIT_FAILURE;
 }
 
-static void reload(struct daemon *daemon) {
+/* ---- From the settings to the parts' options ---- */
+
+static size_t list_hosts(const struct host_list *list, const char **names) {
+    for (size_t i = 0; i < list->count; i++) names[i] = list->names[i];
+    return list->count;
+}
+
+static struct listen_options listen_options_of(const struct settings *settings,
+                                               const char *hosts[SETTINGS_MOST_HOSTS]) {
+    return (struct listen_options){
+        .hosts = hosts,
+        .host_count = list_hosts(&settings->bind, hosts),
+        .hosts_are_optional = !settings->bind_given,
+        .ports = {[LISTENER_MAIN] = settings->port,
+                  [LISTENER_MEMCACHED] = settings->memcached_port,
+                  [LISTENER_TLS] = settings->tls_port,
+                  [LISTENER_HTTP] = settings->http_port},
+        .socket_path = settings->socket,
+        .socket_mode = settings->socket_mode,
+    };
+}
+
+static struct tls_files tls_files_of(const struct settings *settings) {
+    return (struct tls_files){settings->tls_cert, settings->tls_key, settings->tls_ca};
+}
+
+/* ---- Serving ---- */
+
+/* Everything is read before anything is applied. */
+static bool apply_fresh_settings(struct daemon *daemon, struct server *server, struct failure *failure) {
     struct settings loaded;
     struct invocation invocation;
+    struct ssl_ctx_st *tls = NULL;
+    if (!settings_load(daemon->launch, &loaded, &invocation, failure)) return false;
+    if (server_has_tls(server) && !(tls = tls_load(tls_files_of(&loaded), failure))) return false;
+    if (!live_settings_reload(&daemon->live, &loaded, failure)) {
+        tls_release(tls);
+        return false;
+    }
+    if (tls) server_use_tls(server, tls);
+    return true;
+}
+
+static void reload(struct daemon *daemon, struct server *server) {
     struct failure failure;
-    if (settings_load(daemon->launch, &loaded, &invocation, &failure) &&
-        live_settings_reload(&daemon->live, &loaded, &failure)) {
-        log_info("reloaded the settings");
+    manager_report_reloading();
+    if (apply_fresh_settings(daemon, server, &failure)) {
+        log_info("reloaded the settings%s", server_has_tls(server) ? " and the certificates" : "");
+        manager_report_ready("Serving");
     } else {
         log_error("reload failed, and nothing has changed: %s", failure.text);
+        manager_report_ready("Serving with the earlier settings: the last reload failed");
     }
 }
 
 static struct server *start_server(struct daemon *daemon, struct failure *failure) {
     const struct settings *settings = daemon->settings;
-    const char *hosts[SETTINGS_MOST_HOSTS];
-    for (size_t i = 0; i < settings->bind.count; i++) hosts[i] = settings->bind.names[i];
+    const char *hosts[2 * SETTINGS_MOST_HOSTS]; /* bind, and then http_hosts */
     struct server_options options = {
-        .listen =
-            {
-                .hosts = hosts,
-                .host_count = settings->bind.count,
-                .hosts_are_optional = !settings->bind_given,
-                .ports = {[LISTENER_MAIN] = settings->port,
-                          [LISTENER_MEMCACHED] = settings->memcached_port,
-                          [LISTENER_TLS] = settings->tls_port,
-                          [LISTENER_HTTP] = settings->http_port},
-                .socket_path = settings->socket,
-                .socket_mode = settings->socket_mode,
-            },
+        .listen = listen_options_of(settings, hosts),
+        .tls = tls_files_of(settings),
+        .http_hosts = hosts,
+        .http_host_count =
+            settings->bind.count + list_hosts(&settings->http_hosts, hosts + settings->bind.count),
         .threads = settings->threads,
     };
     return server_start(&daemon->service, &options, failure);
@@ -68,20 +107,27 @@ static int serve(struct daemon *daemon) {
     log_info("mayfly %s is ready: threads %u, max_memory %s, eviction %s", MAYFLY_VERSION, settings->threads,
              settings->max_memory ? units_format_size(limit, settings->max_memory) : "unlimited",
              service_eviction_name(settings->eviction));
-    while (server_run(server) == SERVER_RELOAD) reload(daemon);
+    manager_report_ready("Serving");
+    while (server_run(server) == SERVER_RELOAD) reload(daemon, server);
+    manager_report_stopping();
     server_stop(server);
     return EXIT_SUCCESS;
 }
 
 static bool on_load_progress(void *context, uint64_t bytes_done, uint64_t bytes_total) {
-    (void)context, (void)bytes_done, (void)bytes_total;
+    struct daemon *daemon = context;
+    int64_t now_ms = clock_monotonic_ms();
+    if (now_ms >= daemon->next_progress_ms) {
+        manager_report_loading(bytes_done, bytes_total);
+        daemon->next_progress_ms = now_ms + PROGRESS_INTERVAL_MS;
+    }
     return !signals_stop_is_pending();
 }
 
 static int serve_with_persistence(struct daemon *daemon) {
     const struct settings *settings = daemon->settings;
     struct persist_options options = {settings->data_dir, settings->sync, settings->sync_interval_ms,
-                                      on_load_progress, NULL};
+                                      on_load_progress, daemon};
     struct failure failure;
     daemon->service.persist = persist_open(daemon->service.store, &options, &failure);
     if (!daemon->service.persist) return signals_stop_is_pending() ? EXIT_SUCCESS : fail(&failure);
@@ -105,15 +151,34 @@ static int run_daemon(struct launch launch, const struct settings *settings) {
     return status;
 }
 
+/* ---- The other actions ---- */
+
+static int ping(const struct settings *settings) {
+    const char *hosts[SETTINGS_MOST_HOSTS];
+    struct listen_options options = listen_options_of(settings, hosts);
+    struct failure failure;
+    return ping_daemon(&options, &failure) ? EXIT_SUCCESS : fail(&failure);
+}
+
+/* So that bad certificates are found by --check-config, and before a long load. */
+static bool check_certificates(const struct settings *settings, enum action action, struct failure *failure) {
+    if (!settings->tls_port || (action != ACTION_SERVE && action != ACTION_CHECK_CONFIG)) return true;
+    struct ssl_ctx_st *tls = tls_load(tls_files_of(settings), failure);
+    tls_release(tls);
+    return tls != NULL;
+}
+
 int main(int argument_count, char **arguments) {
     (void)argument_count;
     struct launch launch = {arguments, environ};
     struct settings settings;
     struct invocation invocation;
     struct failure failure;
-    if (!settings_load(launch, &settings, &invocation, &failure)) {
+    if (!settings_load(launch, &settings, &invocation, &failure) ||
+        !check_certificates(&settings, invocation.action, &failure)) {
         fail(&failure);
-        return EXIT_BAD_SETTINGS;
+        /* To Docker, a health check's 2 is reserved. */
+        return invocation.action == ACTION_PING ? EXIT_FAILURE : EXIT_BAD_SETTINGS;
     }
     switch (invocation.action) {
     case ACTION_HELP:
@@ -127,6 +192,8 @@ int main(int argument_count, char **arguments) {
         return EXIT_SUCCESS;
     case ACTION_VERIFY:
         return persist_verify(invocation.verify_directory, stdout) ? EXIT_SUCCESS : EXIT_FAILURE;
+    case ACTION_PING:
+        return ping(&settings);
     default:
         return run_daemon(launch, &settings);
     }

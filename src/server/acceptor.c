@@ -8,7 +8,7 @@
 #include "server/connection.h"
 #include "server/timer.h"
 
-enum { ACCEPTS_PER_TURN = 64, PAUSE_MS = 100, QUIET_MS = 10000 };
+enum { ACCEPTS_PER_TURN = 64, PAUSE_MS = 100 };
 
 struct door {
     struct acceptor *acceptor;
@@ -21,7 +21,8 @@ struct acceptor {
     struct worker *workers;
     size_t worker_count, next_worker;
     struct event *pause_timer;
-    int64_t last_trouble_ms;
+    struct pace full_warnings, pause_warnings;
+    struct ssl_ctx_st *tls;
     size_t door_count;
     struct door doors[MOST_LISTENERS];
 };
@@ -38,32 +39,22 @@ static struct worker *pick_worker(struct acceptor *acceptor) {
     return &acceptor->workers[best];
 }
 
-/* Trouble that goes on is logged once. */
-static bool is_new_trouble(struct acceptor *acceptor) {
-    int64_t now_ms = clock_monotonic_ms();
-    bool is_new = acceptor->last_trouble_ms == 0 || now_ms - acceptor->last_trouble_ms > QUIET_MS;
-    acceptor->last_trouble_ms = now_ms;
-    return is_new;
-}
-
 /* Takes a seat and gives NULL, or says why not. */
 static const char *admit(struct acceptor *acceptor, const struct service_options *options,
                          const struct sockaddr *peer) {
     if (options->protected_mode && !options->has_password && !address_is_local(peer))
         return "DENIED mayfly is in protected mode: it has no password, so it serves only clients on its own "
-               "machine. "
-               "Set one (--password, MAYFLY_PASSWORD or password_file), or, on a network that you trust, "
-               "start it with "
-               "--protected-mode off";
+               "machine. Set one (--password, MAYFLY_PASSWORD or password_file), or, on a network that you "
+               "trust, start it with --protected-mode off (MAYFLY_PROTECTED_MODE=off)";
     if (clients_take_seat(&acceptor->service->clients, options->max_clients)) return NULL;
-    if (is_new_trouble(acceptor))
+    if (pace_allows(&acceptor->full_warnings))
         log_warning("turning clients away: max_clients (%u) is reached", options->max_clients);
     return "ERR max number of clients reached (the setting is max_clients)";
 }
 
 /* The connection stays in the backlog, where it would wake the loop again at once. */
 static void pause_accepting(struct acceptor *acceptor, int error) {
-    if (is_new_trouble(acceptor))
+    if (pace_allows(&acceptor->pause_warnings))
         log_warning(
             "cannot accept clients for now: %s%s", strerror(error),
             error == EMFILE ? "; raise the limit on file descriptors (ulimit -n), or lower max_clients" : "");
@@ -98,9 +89,11 @@ static void on_knock(evutil_socket_t listening_socket, short what, void *context
                 pause_accepting(acceptor, errno);
             return;
         }
-        const char *refusal = admit(acceptor, &options, peer);
-        if (connection_create(pick_worker(acceptor), socket, door->listener, peer, refusal)) continue;
-        if (!refusal) clients_leave_seat(&acceptor->service->clients);
+        struct arrival arrival = {socket, door->listener, peer,
+                                  door->listener->kind == LISTENER_TLS ? acceptor->tls : NULL,
+                                  admit(acceptor, &options, peer)};
+        if (connection_create(pick_worker(acceptor), &arrival)) continue;
+        if (!arrival.refusal) clients_leave_seat(&acceptor->service->clients);
         close(socket);
         pause_accepting(acceptor, ENOMEM);
         return;
@@ -133,8 +126,14 @@ struct acceptor *acceptor_create(struct event_base *base, struct service *servic
     return NULL;
 }
 
+void acceptor_use_tls(struct acceptor *acceptor, struct ssl_ctx_st *tls) {
+    tls_release(acceptor->tls);
+    acceptor->tls = tls;
+}
+
 void acceptor_destroy(struct acceptor *acceptor) {
     if (!acceptor) return;
+    tls_release(acceptor->tls);
     for (size_t i = 0; i < acceptor->door_count; i++) event_free(acceptor->doors[i].event);
     if (acceptor->pause_timer) event_free(acceptor->pause_timer);
     free(acceptor);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "server/listener.h"
+#include "server/tls.h"
 #include "server/worker.h"
 
 struct acceptor;
@@ -11,3 +12,6 @@ struct acceptor *acceptor_create(struct event_base *base, struct service *servic
                                  const struct listeners *listeners, struct worker *workers,
                                  size_t worker_count);
 void acceptor_destroy(struct acceptor *acceptor);
+
+/* Takes over the context, for the connections to come. With a TLS listener, call it before the loop runs. */
+void acceptor_use_tls(struct acceptor *acceptor, struct ssl_ctx_st *tls);

@@ -2,39 +2,43 @@
  * goes out whole costs one recv and one send, and no allocation. */
 #pragma once
 
-#include <event2/event.h>
-#include <event2/event_struct.h>
-
 #include "command/session.h"
 #include "server/listener.h"
+#include "server/transport.h"
+#include "server/watcher.h"
 #include "server/worker.h"
 
 enum connection_state {
     CONNECTION_NEW, /* accepted, and not yet seen by its worker */
+    CONNECTION_HANDSHAKING,
     CONNECTION_OPEN,
     CONNECTION_FLUSHING,  /* the session is over, and its last replies are on their way */
     CONNECTION_LINGERING, /* all is sent; closing with unread input would make the kernel drop it */
 };
 
 struct connection {
-    struct event readable;
+    struct watcher watcher;
     struct worker *worker;
-    int socket;
+    struct transport transport;
     enum connection_state state;
-    bool is_reading, is_writing, timer_is_set, input_ended;
     struct buffer input, output; /* only what could not be dealt with at once */
     struct session session;
-    struct event *writable, *timer; /* made when they are first needed */
     const struct listener *listener;
     const char *refusal;
     struct list link, mail_link;
 };
 
-/* From any thread: hands an accepted socket to a worker. It has a seat among the clients, unless there is a
- * `refusal`, which it is then sent in place of any service. False, leaving the socket alone, when memory is
- * short. */
-bool connection_create(struct worker *worker, int socket, const struct listener *listener,
-                       const struct sockaddr *peer, const char *refusal);
+/* A socket that was just accepted. */
+struct arrival {
+    int socket;
+    const struct listener *listener;
+    const struct sockaddr *peer;
+    struct ssl_ctx_st *tls; /* NULL: plain */
+    const char *refusal; /* an error to send in place of any service; NULL: it has a seat among the clients */
+};
+
+/* From any thread: hands it to a worker. False, leaving the socket alone, when memory is short. */
+bool connection_create(struct worker *worker, const struct arrival *arrival);
 
 /* The rest is for the worker's thread, and may free the connection. */
 void connection_attend(struct connection *connection);

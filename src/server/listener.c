@@ -1,6 +1,7 @@
 #include "server/listener.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -10,16 +11,17 @@
 
 #include "base/address.h"
 #include "base/log.h"
+#include "server/manager.h"
 
 enum { BACKLOG = 4096, KEEPALIVE_IDLE_SECONDS = 300 };
 
 static const struct {
-    const char *setting, *label;
+    const char *setting, *descriptor_name, *label;
 } kinds[] = {
-    [LISTENER_MAIN] = {"port", ""},
-    [LISTENER_MEMCACHED] = {"memcached_port", " for memcached clients"},
-    [LISTENER_TLS] = {"tls_port", " with TLS"},
-    [LISTENER_HTTP] = {"http_port", " for HTTP"},
+    [LISTENER_MAIN] = {"port", "main", ""},
+    [LISTENER_MEMCACHED] = {"memcached_port", "memcached", " for memcached clients"},
+    [LISTENER_TLS] = {"tls_port", "tls", " with TLS"},
+    [LISTENER_HTTP] = {"http_port", "http", " for HTTP"},
 };
 
 static void set_option(int socket, int level, int name, int value) {
@@ -32,6 +34,8 @@ static void tune_tcp(int socket) {
     set_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
     set_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, KEEPALIVE_IDLE_SECONDS);
 }
+
+/* ---- Sockets of our own ---- */
 
 static int open_socket(int family) {
     return socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
@@ -52,9 +56,10 @@ static int listen_on_address(struct listener *listener, const struct addrinfo *a
     return error;
 }
 
-static bool is_open_already(const struct listeners *listeners, const char *name) {
+static bool is_open_already(const struct listeners *listeners, const struct listener *listener) {
     for (size_t i = 0; i < listeners->count; i++)
-        if (strcmp(listeners->each[i].name, name) == 0) return true;
+        if (listeners->each[i].kind == listener->kind && strcmp(listeners->each[i].name, listener->name) == 0)
+            return true;
     return false;
 }
 
@@ -62,7 +67,7 @@ static bool add_address(struct listeners *listeners, enum listener_kind kind, co
                         bool is_optional, struct failure *failure) {
     struct listener listener = {.kind = kind, .family = (sa_family_t)address->ai_family};
     address_format(listener.name, address->ai_addr);
-    if (is_open_already(listeners, listener.name)) return true;
+    if (is_open_already(listeners, &listener)) return true;
     /* One place is kept for the Unix socket. */
     if (listeners->count + 1 >= MOST_LISTENERS) return failure_set(failure, "bind names too many addresses");
     int error = listen_on_address(&listener, address);
@@ -127,10 +132,91 @@ static bool add_unix_socket(struct listeners *listeners, const struct listen_opt
     return failure_set(failure, "cannot listen on %s: %s", listener->name, strerror(errno));
 }
 
-static bool add_all(struct listeners *listeners, const struct listen_options *options,
-                    struct failure *failure) {
+/* ---- Sockets from the service manager ---- */
+
+static int get_option(int socket, int name) {
+    int value = 0;
+    return getsockopt(socket, SOL_SOCKET, name, &value, &(socklen_t){sizeof value}) == 0 ? value : 0;
+}
+
+/* By its name, or else by the settings, so that tls_port is never served plain for want of a name. */
+static enum listener_kind kind_of_inherited(const char *name, uint16_t port,
+                                            const struct listen_options *options) {
+    for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++)
+        if (strcmp(name, kinds[kind].descriptor_name) == 0) return kind;
+    for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++)
+        if (port && port == options->ports[kind]) return kind;
+    return LISTENER_MAIN;
+}
+
+static bool describe_inherited(struct listener *listener) {
+    union {
+        struct sockaddr any;
+        struct sockaddr_in v4;
+        struct sockaddr_in6 v6;
+        struct sockaddr_un local;
+    } address;
+    memset(&address, 0, sizeof address);
+    if (get_option(listener->socket, SO_TYPE) != SOCK_STREAM ||
+        !get_option(listener->socket, SO_ACCEPTCONN) ||
+        getsockname(listener->socket, &address.any, &(socklen_t){sizeof address}) != 0)
+        return false;
+    listener->family = address.any.sa_family;
+    if (listener->family == AF_UNIX) {
+        if (!address.local.sun_path[0]) address.local.sun_path[0] = '@'; /* an abstract name */
+        memcpy(listener->name, address.local.sun_path, sizeof listener->name - 1);
+        return true;
+    }
+    if (listener->family != AF_INET && listener->family != AF_INET6) return false;
+    listener->inherited_port =
+        ntohs(listener->family == AF_INET ? address.v4.sin_port : address.v6.sin6_port);
+    address_format(listener->name, &address.any);
+    return true;
+}
+
+static bool add_inherited(struct listeners *listeners, const struct listen_options *options,
+                          struct failure *failure) {
+    for (size_t i = 0; i < manager_socket_count(); i++) {
+        char name[MANAGER_NAME_BYTES];
+        struct listener listener = {.socket = manager_socket(i, name)};
+        if (listeners->count + 1 >= MOST_LISTENERS)
+            return failure_set(failure, "the service manager passed more than %d sockets",
+                               MOST_LISTENERS - 1);
+        if (!describe_inherited(&listener) || fcntl(listener.socket, F_SETFL, O_NONBLOCK) != 0)
+            return failure_set(failure,
+                               "descriptor %d from the service manager is not a listening TCP or Unix stream "
+                               "socket; use ListenStream= and Accept=no",
+                               listener.socket);
+        if (listener.family != AF_UNIX) tune_tcp(listener.socket);
+        listener.kind = kind_of_inherited(name, listener.inherited_port, options);
+        listeners->each[listeners->count++] = listener;
+    }
+    return true;
+}
+
+static bool has_inherited_port(const struct listeners *listeners, enum listener_kind kind, uint16_t port) {
+    for (size_t i = 0; i < listeners->count; i++)
+        if (listeners->each[i].kind == kind && listeners->each[i].inherited_port == port) return true;
+    return false;
+}
+
+/* By the file and not by its name, for /var/run leads to /run. */
+static bool has_socket_file(const struct listeners *listeners, const char *path) {
+    struct stat wanted, held;
+    if (stat(path, &wanted) != 0) return false;
+    for (size_t i = 0; i < listeners->count; i++)
+        if (listeners->each[i].family == AF_UNIX && stat(listeners->each[i].name, &held) == 0 &&
+            held.st_dev == wanted.st_dev && held.st_ino == wanted.st_ino)
+            return true;
+    return false;
+}
+
+/* ---- All of them ---- */
+
+static bool add_configured(struct listeners *listeners, const struct listen_options *options,
+                           struct failure *failure) {
     for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++) {
-        if (!options->ports[kind]) continue;
+        if (!options->ports[kind] || has_inherited_port(listeners, kind, options->ports[kind])) continue;
         size_t before = listeners->count;
         for (size_t i = 0; i < options->host_count; i++)
             if (!add_host(listeners, options, kind, options->hosts[i], failure)) return false;
@@ -138,13 +224,16 @@ static bool add_all(struct listeners *listeners, const struct listen_options *op
             return failure_set(failure, "cannot listen on %s %u: this machine has none of the bind addresses",
                                kinds[kind].setting, options->ports[kind]);
     }
-    return !options->socket_path[0] || add_unix_socket(listeners, options, failure);
+    if (options->socket_path[0] && !has_socket_file(listeners, options->socket_path))
+        return add_unix_socket(listeners, options, failure);
+    return listeners->count > 0 || failure_set(failure, "there is nothing to listen on; set port or socket");
 }
 
 bool listeners_open(struct listeners *listeners, const struct listen_options *options,
                     struct failure *failure) {
     listeners->count = 0;
-    if (add_all(listeners, options, failure)) return true;
+    if (add_inherited(listeners, options, failure) && add_configured(listeners, options, failure))
+        return true;
     listeners_close(listeners);
     return false;
 }
@@ -159,17 +248,30 @@ void listeners_close(struct listeners *listeners) {
     }
 }
 
+size_t listeners_pick(const struct listeners *listeners, enum listener_kind kind,
+                      int sockets[MOST_LISTENERS]) {
+    size_t count = 0;
+    for (size_t i = 0; i < listeners->count; i++)
+        if (listeners->each[i].kind == kind) sockets[count++] = listeners->each[i].socket;
+    return count;
+}
+
+const char *listener_reachable_host(const char *host) {
+    if (strcmp(host, "0.0.0.0") == 0) return "127.0.0.1";
+    return strcmp(host, "::") == 0 ? "::1" : host;
+}
+
 static void suggest_a_line(const struct listener *listener) {
     if (listener->family == AF_UNIX) {
         log_info("try: echo HELP | nc -N -U %s", listener->name);
         return;
     }
     const char *port = strrchr(listener->name, ':');
-    int brackets = listener->family == AF_INET6;
-    struct bytes host = {listener->name + brackets, (size_t)(port - listener->name - 2 * brackets)};
-    if (bytes_equal(host, bytes_of("0.0.0.0"))) host = bytes_of("127.0.0.1");
-    if (bytes_equal(host, bytes_of("::"))) host = bytes_of("::1");
-    log_info("try: echo HELP | nc -N %.*s %s", (int)host.length, host.data, port + 1);
+    bool has_brackets = listener->family == AF_INET6;
+    const char *start = listener->name + has_brackets;
+    char host[ADDRESS_TEXT_BYTES];
+    snprintf(host, sizeof host, "%.*s", (int)(port - has_brackets - start), start);
+    log_info("try: echo HELP | nc -N %s %s", listener_reachable_host(host), port + 1);
 }
 
 void listeners_announce(const struct listeners *listeners) {

@@ -28,6 +28,7 @@ struct listener {
     sa_family_t family;
     char name[sizeof((struct sockaddr_un *)0)->sun_path]; /* "host:port", or a path */
     ino_t own_file;                                       /* the socket file that we made, or 0 */
+    uint16_t inherited_port;                              /* of a TCP socket from the service manager, or 0 */
 };
 
 struct listeners {
@@ -35,12 +36,20 @@ struct listeners {
     struct listener each[MOST_LISTENERS];
 };
 
-/* On failure none is left open. */
+/* Takes the service manager's sockets, and opens the ports and the file that those do not cover. On failure
+ * none is left open. */
 bool listeners_open(struct listeners *listeners, const struct listen_options *options,
                     struct failure *failure);
 
 /* Removes the socket file too, if it is still ours. */
 void listeners_close(struct listeners *listeners);
+
+/* Lists the sockets of one kind, and returns how many there are. */
+size_t listeners_pick(const struct listeners *listeners, enum listener_kind kind,
+                      int sockets[MOST_LISTENERS]);
+
+/* Loopback in place of an address that stands for all. */
+const char *listener_reachable_host(const char *host);
 
 /* Logs where they are, and a line to try. */
 void listeners_announce(const struct listeners *listeners);

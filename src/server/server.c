@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "http/http.h"
 #include "server/acceptor.h"
 #include "server/signals.h"
 #include "server/upkeep.h"
@@ -18,6 +19,7 @@ struct server {
     size_t worker_count;
     struct acceptor *acceptor;
     struct upkeep *upkeep;
+    struct http *http;
     int signals;
     struct event *signal_event;
     int last_signal;
@@ -51,6 +53,21 @@ static bool start_loop(struct server *server, struct service *service, struct fa
     return started || failure_set(failure, "cannot start the event loop: %s", strerror(errno));
 }
 
+static bool start_tls(struct server *server, struct tls_files files, struct failure *failure) {
+    if (!server_has_tls(server)) return true;
+    struct ssl_ctx_st *tls = tls_load(files, failure);
+    server_use_tls(server, tls);
+    return tls != NULL;
+}
+
+static bool start_http(struct server *server, struct service *service, const struct server_options *options,
+                       struct failure *failure) {
+    int sockets[MOST_LISTENERS];
+    struct http_options http = {sockets, listeners_pick(&server->listeners, LISTENER_HTTP, sockets),
+                                options->http_hosts, options->http_host_count};
+    return http.socket_count == 0 || (server->http = http_start(service, &http, failure));
+}
+
 struct server *server_start(struct service *service, const struct server_options *options,
                             struct failure *failure) {
     struct server *server = calloc(1, sizeof *server);
@@ -60,12 +77,22 @@ struct server *server_start(struct service *service, const struct server_options
     }
     server->signals = -1;
     if (!listeners_open(&server->listeners, &options->listen, failure) ||
-        !start_workers(server, service, options->threads, failure) || !start_loop(server, service, failure)) {
+        !start_workers(server, service, options->threads, failure) || !start_loop(server, service, failure) ||
+        !start_tls(server, options->tls, failure) || !start_http(server, service, options, failure)) {
         server_stop(server);
         return NULL;
     }
     listeners_announce(&server->listeners);
     return server;
+}
+
+bool server_has_tls(const struct server *server) {
+    int sockets[MOST_LISTENERS];
+    return listeners_pick(&server->listeners, LISTENER_TLS, sockets) > 0;
+}
+
+void server_use_tls(struct server *server, struct ssl_ctx_st *tls) {
+    acceptor_use_tls(server->acceptor, tls);
 }
 
 enum server_request server_run(struct server *server) {
@@ -77,6 +104,7 @@ enum server_request server_run(struct server *server) {
 }
 
 void server_stop(struct server *server) {
+    http_stop(server->http);
     acceptor_destroy(server->acceptor);
     upkeep_destroy(server->upkeep);
     listeners_close(&server->listeners);

@@ -3,9 +3,13 @@
 
 #include "command/service.h"
 #include "server/listener.h"
+#include "server/tls.h"
 
 struct server_options {
     struct listen_options listen;
+    struct tls_files tls;          /* read only if there is a TLS listener */
+    const char *const *http_hosts; /* names that a Host header may have */
+    size_t http_host_count;
     unsigned threads;
 };
 
@@ -16,6 +20,11 @@ struct server;
 /* Listens and starts the workers. Call signals_block first. NULL on failure. */
 struct server *server_start(struct service *service, const struct server_options *options,
                             struct failure *failure);
+
+bool server_has_tls(const struct server *server);
+
+/* Between runs: takes over a context from tls_load, for the connections to come. */
+void server_use_tls(struct server *server, struct ssl_ctx_st *tls);
 
 /* Accepts clients and does the upkeep, until a signal asks for something. */
 enum server_request server_run(struct server *server);

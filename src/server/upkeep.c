@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/arithmetic.h"
+#include "server/manager.h"
 #include "server/timer.h"
 
 enum {
@@ -10,6 +11,7 @@ enum {
     TIDY_INTERVAL_MS = 100, /* also how soon a new sweep_interval is noticed */
     TIDY_BREAK_MS = 5,      /* between slices, so that tidying takes a small share of a core */
     WORKER_TIDY_INTERVAL_MS = 500,
+    PULSES_PER_WATCHDOG = 4,
 };
 
 struct upkeep {
@@ -18,6 +20,7 @@ struct upkeep {
     struct worker *workers;
     size_t worker_count;
     int64_t last_sweep_ms, next_tidy_ms, next_worker_tidy_ms;
+    int64_t pulse_interval_ms, next_pulse_ms;
 };
 
 /* Each of these does what is due, and returns when it is next. */
@@ -46,22 +49,49 @@ static void tidy_workers(struct upkeep *upkeep, int64_t now_ms) {
             worker_request_tidy(worker);
 }
 
+static bool is_loading(const struct upkeep *upkeep) {
+    struct persist *persist = upkeep->executor.service->persist;
+    struct persist_status status = {0};
+    if (persist) persist_get_status(persist, &status);
+    return status.loading;
+}
+
+/* The service manager hears from us only while every worker's loop turns, or has a reason not to. */
+static int64_t feed_watchdog(struct upkeep *upkeep, int64_t now_ms) {
+    if (upkeep->pulse_interval_ms == 0) return STORE_NEVER;
+    if (now_ms < upkeep->next_pulse_ms) return upkeep->next_pulse_ms;
+    bool all_answered = true;
+    for (size_t i = 0; i < upkeep->worker_count; i++) all_answered &= worker_check_pulse(&upkeep->workers[i]);
+    if (all_answered || is_loading(upkeep)) manager_report_alive();
+    upkeep->next_pulse_ms = now_ms + upkeep->pulse_interval_ms;
+    return upkeep->next_pulse_ms;
+}
+
+/* LOAD holds every lock of the store, and waiting for one would keep this thread from its other work. */
+static int64_t look_after_store(struct upkeep *upkeep, int64_t now_ms) {
+    if (is_loading(upkeep)) return now_ms + TIDY_INTERVAL_MS;
+    int64_t next_sweep_ms = sweep(upkeep, now_ms);
+    return time_min(next_sweep_ms, tidy(upkeep, now_ms));
+}
+
 static void on_timer(evutil_socket_t socket, short what, void *context) {
     (void)socket, (void)what;
     struct upkeep *upkeep = context;
     int64_t now_ms = executor_tick(&upkeep->executor);
-    int64_t next_sweep_ms = sweep(upkeep, now_ms);
-    int64_t next_tidy_ms = tidy(upkeep, now_ms);
+    int64_t next_ms = look_after_store(upkeep, now_ms);
     tidy_workers(upkeep, now_ms);
-    timer_start(upkeep->timer, time_min(next_sweep_ms, next_tidy_ms) - now_ms);
+    timer_start(upkeep->timer, time_min(next_ms, feed_watchdog(upkeep, now_ms)) - now_ms);
 }
 
 struct upkeep *upkeep_create(struct event_base *base, struct service *service, struct worker *workers,
                              size_t worker_count) {
     struct upkeep *upkeep = malloc(sizeof *upkeep);
     if (!upkeep) return NULL;
-    *upkeep = (struct upkeep){
-        .workers = workers, .worker_count = worker_count, .last_sweep_ms = clock_monotonic_ms()};
+    *upkeep = (struct upkeep){.workers = workers,
+                              .worker_count = worker_count,
+                              .last_sweep_ms = clock_monotonic_ms(),
+                              .pulse_interval_ms =
+                                  (manager_watchdog_ms() + PULSES_PER_WATCHDOG - 1) / PULSES_PER_WATCHDOG};
     upkeep->timer = evtimer_new(base, on_timer, upkeep);
     if (upkeep->timer && executor_start(&upkeep->executor, service) && timer_start(upkeep->timer, 0))
         return upkeep;

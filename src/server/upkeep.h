@@ -1,5 +1,5 @@
-/* The timer on the main thread that sweeps out expired items and tidies up. The workers' loops thus have no
- * timer of their own, which makes each of their sleeps cheaper. */
+/* The timer on the main thread that sweeps out expired items, tidies up and feeds the watchdog. The workers'
+ * loops thus have no timer of their own, which makes each of their sleeps cheaper. */
 #pragma once
 
 #include "server/worker.h"

@@ -32,6 +32,12 @@ void worker_request_tidy(struct worker *worker) {
     ring(worker);
 }
 
+bool worker_check_pulse(struct worker *worker) {
+    bool has_answered = !atomic_exchange(&worker->owes_answer, true);
+    ring(worker);
+    return has_answered;
+}
+
 /* Attends to the first connection in the mail. False if that left the mail empty. */
 static bool attend_to_one(struct worker *worker) {
     pthread_mutex_lock(&worker->mutex);
@@ -61,6 +67,7 @@ static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
     struct worker *worker = context;
     eventfd_t rings = 0;
     eventfd_read(doorbell, &rings);
+    worker->owes_answer = false;
     for (int count = 1; attend_to_one(worker); count++) {
         if (count < MAIL_PER_TURN) continue;
         ring(worker);

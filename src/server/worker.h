@@ -2,10 +2,12 @@
 #pragma once
 
 #include "command/service.h"
+#include "server/pace.h"
 
 struct connection;
 
-enum { WORKER_READ_BYTES = 256 << 10 };
+/* The most that is read at once, and how many bytes of replies gather before they are sent. */
+enum { WORKER_READ_BYTES = 256 << 10, WORKER_SEND_BYTES = 256 << 10 };
 
 struct worker {
     struct executor executor;
@@ -15,6 +17,7 @@ struct worker {
     char *read_space;
     struct buffer replies;
     struct buffer spare; /* a large buffer that a connection is done with */
+    struct pace handshake_warnings;
 
     /* What other threads touch. */
     _Alignas(CACHE_LINE_BYTES) pthread_mutex_t mutex; /* guards `mail`; the last lock to be taken */
@@ -22,6 +25,7 @@ struct worker {
     int doorbell;
     _Atomic size_t connection_count;
     _Atomic bool holds_large_buffers, should_tidy, should_stop;
+    _Atomic bool owes_answer;
     struct event *doorbell_event;
     pthread_t thread;
     bool is_running;
@@ -41,3 +45,6 @@ void worker_retract(struct worker *worker, struct list *mail_link);
 
 /* From any thread: has it close idle connections and free its large buffers. */
 void worker_request_tidy(struct worker *worker);
+
+/* From one other thread: whether its loop has had a turn since the last call. */
+bool worker_check_pulse(struct worker *worker);

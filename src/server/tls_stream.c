@@ -1,0 +1,196 @@
+#include "server/tls_stream.h"
+
+#include <stdlib.h>
+
+#ifdef MAYFLY_TLS
+
+#include <openssl/err.h>
+#include <openssl/ssl.h>
+#include <pthread.h>
+
+#include "base/arithmetic.h"
+#include "server/wire.h"
+
+enum {
+    CHUNK_BYTES = 64 << 10, /* for one recv or one send */
+    SENDS_PER_CALL = 16,
+    MOST_SEALED_BYTES = 1 << 20, /* reached only by a client that provokes alerts and reads none */
+};
+
+_Static_assert(CHUNK_BYTES + SSL3_RT_MAX_PLAIN_LENGTH < TLS_STREAM_READ_BYTES, "a chunk must fit, decrypted");
+
+struct tls_stream {
+    SSL *ssl;
+    int socket;
+    struct bytes received; /* during tls_stream_receive: what OpenSSL has yet to take */
+    struct buffer sealed;  /* records that the socket has yet to take */
+    bool has_heard, is_established;
+    const char *error;
+};
+
+/* ---- What OpenSSL has in place of a socket ---- */
+
+static int lend_received(BIO *bio, char *space, size_t room, size_t *length) {
+    struct bytes *received = &((struct tls_stream *)BIO_get_data(bio))->received;
+    *length = size_min(room, received->length);
+    BIO_clear_retry_flags(bio);
+    if (*length == 0) {
+        BIO_set_retry_read(bio);
+        return 0;
+    }
+    memcpy(space, received->data, *length);
+    *received = (struct bytes){received->data + *length, received->length - *length};
+    return 1;
+}
+
+static int keep_sealed(BIO *bio, const char *data, size_t length, size_t *written) {
+    struct buffer *sealed = &((struct tls_stream *)BIO_get_data(bio))->sealed;
+    BIO_clear_retry_flags(bio);
+    buffer_append(sealed, data, length);
+    *written = sealed->failed ? 0 : length;
+    return !sealed->failed;
+}
+
+static long control(BIO *bio, int command, long number, void *pointer) {
+    (void)bio, (void)number, (void)pointer;
+    return command == BIO_CTRL_FLUSH;
+}
+
+static BIO *create_bio(struct tls_stream *stream) {
+    static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+    static BIO_METHOD *method;
+    pthread_mutex_lock(&mutex);
+    if (!method && (method = BIO_meth_new(BIO_TYPE_SOURCE_SINK, "mayfly"))) {
+        BIO_meth_set_read_ex(method, lend_received);
+        BIO_meth_set_write_ex(method, keep_sealed);
+        BIO_meth_set_ctrl(method, control);
+    }
+    BIO *bio = method ? BIO_new(method) : NULL;
+    pthread_mutex_unlock(&mutex);
+    if (!bio) return NULL;
+    BIO_set_data(bio, stream);
+    BIO_set_init(bio, 1);
+    return bio;
+}
+
+/* ---- The stream ---- */
+
+struct tls_stream *tls_stream_create(SSL_CTX *context, int socket) {
+    struct tls_stream *stream = malloc(sizeof *stream);
+    if (!stream) return NULL;
+    *stream = (struct tls_stream){
+        .ssl = SSL_new(context), .socket = socket, .sealed = {.limit = MOST_SEALED_BYTES}};
+    BIO *bio = stream->ssl ? create_bio(stream) : NULL;
+    if (!bio) {
+        ERR_clear_error();
+        tls_stream_destroy(stream);
+        return NULL;
+    }
+    SSL_set_bio(stream->ssl, bio, bio);
+    SSL_set_accept_state(stream->ssl);
+    return stream;
+}
+
+void tls_stream_destroy(struct tls_stream *stream) {
+    SSL_free(stream->ssl);
+    buffer_free(&stream->sealed);
+    free(stream);
+}
+
+static bool flush(struct tls_stream *stream) {
+    if (!wire_send(stream->socket, &stream->sealed)) return false;
+    if (buffer_length(&stream->sealed) == 0) buffer_free(&stream->sealed);
+    return true;
+}
+
+/* The flush carries the alert that tells the client why. */
+static bool break_down(struct tls_stream *stream) {
+    long verdict = SSL_get_verify_result(stream->ssl);
+    const char *reason = tls_take_error();
+    stream->error = verdict == X509_V_OK ? reason : X509_verify_cert_error_string(verdict);
+    flush(stream);
+    return false;
+}
+
+static bool refuse_plain_text(struct tls_stream *stream) {
+    stream->error = "it speaks without TLS";
+    buffer_append_text(&stream->sealed, "-ERR this port needs TLS, as in redis-cli --tls\r\n");
+    flush(stream);
+    return false;
+}
+
+/* Goes on until OpenSSL has used up what was received. */
+static bool decrypt(struct tls_stream *stream, char *space, size_t room, size_t *length, bool *ended) {
+    size_t got = 0;
+    ERR_clear_error();
+    while (SSL_read_ex(stream->ssl, space + *length, room - *length, &got)) *length += got;
+    int status = SSL_get_error(stream->ssl, 0);
+    if (status == SSL_ERROR_ZERO_RETURN) *ended = true;
+    if (*length > 0 || SSL_is_init_finished(stream->ssl)) stream->is_established = true;
+    return status == SSL_ERROR_WANT_READ || status == SSL_ERROR_ZERO_RETURN || break_down(stream);
+}
+
+bool tls_stream_receive(struct tls_stream *stream, char *space, size_t *length, bool *ended) {
+    char chunk[CHUNK_BYTES];
+    size_t room = *length, received = sizeof chunk;
+    *length = 0;
+    if (!wire_receive(stream->socket, chunk, &received, ended)) return false;
+    if (received == 0) return true;
+    if (!stream->has_heard && chunk[0] != SSL3_RT_HANDSHAKE) return refuse_plain_text(stream);
+    stream->has_heard = true;
+    stream->received = (struct bytes){chunk, received};
+    bool is_sound = decrypt(stream, space, room, length, ended);
+    stream->received = (struct bytes){0};
+    return is_sound && flush(stream);
+}
+
+bool tls_stream_send(struct tls_stream *stream, struct buffer *plain) {
+    if (!flush(stream)) return false;
+    for (int sends = 0; sends < SENDS_PER_CALL && buffer_length(plain) && !tls_stream_has_unsent(stream);
+         sends++) {
+        size_t length = size_min(buffer_length(plain), CHUNK_BYTES);
+        ERR_clear_error();
+        if (!SSL_write_ex(stream->ssl, buffer_contents(plain).data, length, &length))
+            return break_down(stream);
+        buffer_consume(plain, length);
+        if (!flush(stream)) return false;
+    }
+    return true;
+}
+
+bool tls_stream_is_established(const struct tls_stream *stream) {
+    return stream->is_established;
+}
+
+bool tls_stream_has_unsent(const struct tls_stream *stream) {
+    return buffer_length(&stream->sealed) > 0;
+}
+
+const char *tls_stream_error(const struct tls_stream *stream) {
+    return stream->error;
+}
+
+void tls_stream_end_output(struct tls_stream *stream) {
+    if (!stream->is_established || stream->error || SSL_get_shutdown(stream->ssl) & SSL_SENT_SHUTDOWN) return;
+    SSL_shutdown(stream->ssl);
+    ERR_clear_error();
+    flush(stream);
+}
+
+#else
+
+/* tls_load gives no context in this build, so no stream can be asked for. */
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
+/* clang-format off */
+struct tls_stream *tls_stream_create(struct ssl_ctx_st *context, int socket) { abort(); }
+void tls_stream_destroy(struct tls_stream *stream) { abort(); }
+bool tls_stream_receive(struct tls_stream *stream, char *space, size_t *length, bool *ended) { abort(); }
+bool tls_stream_send(struct tls_stream *stream, struct buffer *plain) { abort(); }
+bool tls_stream_is_established(const struct tls_stream *stream) { abort(); }
+bool tls_stream_has_unsent(const struct tls_stream *stream) { abort(); }
+const char *tls_stream_error(const struct tls_stream *stream) { abort(); }
+void tls_stream_end_output(struct tls_stream *stream) { abort(); }
+/* clang-format on */
+
+#endif

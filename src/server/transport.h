@@ -1,0 +1,39 @@
+/* A client's socket as a stream of bytes, plain or inside TLS. Nothing here blocks. */
+#pragma once
+
+#include "server/tls_stream.h"
+#include "server/wire.h"
+
+struct transport {
+    int socket;
+    bool input_ended;
+    struct tls_stream *tls; /* NULL: plain */
+};
+
+/* Reads into `space`, and sets `length` from how much fits to how much came. At least TLS_STREAM_READ_BYTES
+ * must fit. What it leaves unread is in the socket, where the event loop sees it. False if the client is
+ * gone. */
+static inline bool transport_receive(struct transport *transport, char *space, size_t *length) {
+    if (UNLIKELY(transport->tls))
+        return tls_stream_receive(transport->tls, space, length, &transport->input_ended);
+    return wire_receive(transport->socket, space, length, &transport->input_ended);
+}
+
+/* Takes what it can off the front of `buffer`. False if the client is gone. */
+static inline bool transport_send(struct transport *transport, struct buffer *buffer) {
+    if (UNLIKELY(transport->tls)) return tls_stream_send(transport->tls, buffer);
+    return wire_send(transport->socket, buffer);
+}
+
+/* Whether it holds bytes of its own, which transport_send passes on once the socket has room. */
+static inline bool transport_has_unsent(const struct transport *transport) {
+    return UNLIKELY(transport->tls) && tls_stream_has_unsent(transport->tls);
+}
+
+/* Whether the client can no longer be sent anything. */
+bool transport_has_hung_up(const struct transport *transport);
+
+/* Tells the client that nothing more will come. False if it is gone. */
+bool transport_end_output(struct transport *transport);
+
+void transport_close(struct transport *transport);
