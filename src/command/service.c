@@ -8,6 +8,7 @@
 
 void service_init(struct service *service, struct store *store, struct settings_port *settings) {
     *service = (struct service){.store = store, .settings = settings, .started_ms = clock_monotonic_ms()};
+    service->flush_at_ms = STORE_NEVER;
     pthread_mutex_init(&service->mutex, NULL);
     list_init(&service->executors);
     lookup_init(&service->lookup);
@@ -68,9 +69,28 @@ void executor_stop(struct executor *executor) {
     executor->access = NULL;
 }
 
+/* Every thread that sees the moment pass waits here, so none reads or writes between it and the clearing. */
+static void flush_if_due(struct executor *executor) {
+    store_lock_all(executor->access);
+    if (executor->service->flush_at_ms <= store_now_ms(executor->access)) {
+        store_clear(executor->access, 0);
+        executor->service->flush_at_ms = STORE_NEVER;
+    }
+    store_unlock(executor->access);
+}
+
+void executor_flush_at(struct executor *executor, int64_t at_ms) {
+    store_lock_all(executor->access);
+    executor->service->flush_at_ms = at_ms;
+    flush_if_due(executor);
+    store_unlock(executor->access);
+}
+
 int64_t executor_tick(struct executor *executor) {
     if (UNLIKELY(executor_options_are_old(executor))) copy_options(executor);
-    return store_tick(executor->access);
+    int64_t now_ms = store_tick(executor->access);
+    if (UNLIKELY(executor->service->flush_at_ms <= now_ms)) flush_if_due(executor);
+    return now_ms;
 }
 
 /* With the mutex held. */

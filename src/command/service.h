@@ -42,6 +42,22 @@ enum service_counter {
     SERVICE_BYTES_IN,
     SERVICE_BYTES_OUT,
     SERVICE_EVENTS_LOST,
+    /* For memcached's `stats`: */
+    SERVICE_MEMCACHED_DELETE_HITS,
+    SERVICE_MEMCACHED_DELETE_MISSES,
+    SERVICE_MEMCACHED_INCR_HITS,
+    SERVICE_MEMCACHED_INCR_MISSES,
+    SERVICE_MEMCACHED_DECR_HITS,
+    SERVICE_MEMCACHED_DECR_MISSES,
+    SERVICE_MEMCACHED_CAS_HITS,
+    SERVICE_MEMCACHED_CAS_MISSES,
+    SERVICE_MEMCACHED_CAS_CONFLICTS,
+    SERVICE_MEMCACHED_TOUCH_HITS,
+    SERVICE_MEMCACHED_TOUCH_MISSES,
+    SERVICE_MEMCACHED_FLUSHES,
+    SERVICE_MEMCACHED_TOO_LARGE,
+    SERVICE_MEMCACHED_AUTHS,
+    SERVICE_MEMCACHED_AUTH_ERRORS,
     SERVICE_COUNTER_COUNT,
 };
 
@@ -52,6 +68,7 @@ struct service {
     struct command_lookup lookup;
     int64_t started_ms;
     _Atomic unsigned options_generation;
+    _Atomic int64_t flush_at_ms; /* see executor_flush_at; written with the whole store locked */
 
     _Alignas(CACHE_LINE_BYTES)
         pthread_mutex_t mutex; /* guards the next four; taken after the store's locks */
@@ -93,8 +110,12 @@ static inline bool executor_options_are_old(const struct executor *executor) {
            atomic_load_explicit(&executor->service->options_generation, memory_order_relaxed);
 }
 
-/* Reads the clock, and the options if they have changed. Returns the time. */
+/* Reads the clock, and the options if they have changed, and runs a flush that is due. Returns the time.
+ * With nothing locked, or everything. */
 int64_t executor_tick(struct executor *executor);
+
+/* Has database 0 cleared at that moment, or now if it has passed, in place of any flush still to come. */
+void executor_flush_at(struct executor *executor, int64_t at_ms);
 
 static inline void executor_count(struct executor *executor, enum service_counter counter, uint64_t amount) {
     tally_add(&executor->counters[counter], amount);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "command/service.h"
+#include "protocol/memcached.h"
 #include "protocol/reply.h"
 #include "protocol/request.h"
 
@@ -42,11 +43,17 @@ struct session {
     struct task *task;
     struct transaction *transaction;
     struct subscription *subscription;
-    struct request_parser parser;
+    union { /* the dialect's */
+        struct request_parser parser;
+        struct memcached_parser memcached_parser;
+    };
     bool authenticated;
     bool closing; /* after the reply that is being written */
     struct client client;
 };
+
+_Static_assert(sizeof(struct memcached_parser) <= sizeof(struct request_parser),
+               "zeroing a session zeroes only the union's first member");
 
 /* `peer` is copied, and `listener` outlives the session. See struct client for `wake`. */
 void session_start(struct session *session, struct executor *executor, session_dialect *dialect,
@@ -73,6 +80,13 @@ static inline bool session_needs_auth(const struct session *session) {
     return UNLIKELY(!session->authenticated && session->executor->options.has_password);
 }
 
+static inline struct request_limits session_request_limits(const struct session *session) {
+    const struct service_options *options = &session->executor->options;
+    /* A buffer may hold half as much again as its contents, and the budget counts that. */
+    return (struct request_limits){options->max_value_bytes, options->max_client_buffers / 2,
+                                   session_needs_auth(session)};
+}
+
 static inline void session_consume(struct session_turn *turn, size_t bytes) {
     turn->input.bytes.data += bytes;
     turn->input.bytes.length -= bytes;
@@ -80,6 +94,12 @@ static inline void session_consume(struct session_turn *turn, size_t bytes) {
 
 static inline bool session_must_pause(const struct session_turn *turn) {
     return buffer_length(turn->out) >= turn->pause_at_bytes || turn->out->failed;
+}
+
+/* Whether the requests that were parsed ahead must wait, and be parsed again. */
+static inline bool session_must_end_batch(const struct session *session, const struct session_turn *turn) {
+    return UNLIKELY(session->task || session->closing || session->subscription || session_must_pause(turn) ||
+                    executor_options_are_old(session->executor));
 }
 
 /* A wake callback for the store and for persistence; `session` is the context. */

@@ -1,0 +1,6 @@
+/* The dialect of memcached_port: memcached's text protocol, on database 0. */
+#pragma once
+
+#include "command/session.h"
+
+enum session_status memcached_run(struct session *session, struct session_turn *turn);

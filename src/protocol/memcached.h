@@ -1,0 +1,102 @@
+/* Bytes to requests, in memcached's text protocol. */
+#pragma once
+
+#include "protocol/request.h"
+
+enum {
+    MEMCACHED_MAX_KEY_BYTES = 250,
+    /* Holds the longest key of the other protocols in base64. A line of keys to get may be longer. */
+    MEMCACHED_MAX_LINE_BYTES = 96 << 10,
+};
+
+/* Clients tell errors apart by their whole text, so these are memcached's. */
+#define MEMCACHED_UNKNOWN_ERROR "ERROR"
+#define MEMCACHED_FORMAT_ERROR "CLIENT_ERROR bad command line format"
+#define MEMCACHED_TOO_LARGE_ERROR "SERVER_ERROR object too large for cache"
+
+enum memcached_action {
+    MEMCACHED_RETRIEVE, /* get, gets, gat, gats */
+    MEMCACHED_STORE,    /* set, add, replace, append, prepend, cas */
+    MEMCACHED_DELETE,
+    MEMCACHED_COUNT, /* incr, decr */
+    MEMCACHED_TOUCH,
+    MEMCACHED_META_GET,
+    MEMCACHED_META_SET,
+    MEMCACHED_META_DELETE,
+    MEMCACHED_META_COUNT,
+    MEMCACHED_META_DEBUG,
+    MEMCACHED_META_NOTHING,
+    MEMCACHED_FLUSH,
+    MEMCACHED_STATS,
+    MEMCACHED_VERSION,
+    MEMCACHED_VERBOSITY,
+    MEMCACHED_QUIT,
+};
+
+enum memcached_mode {
+    MEMCACHED_SET,
+    MEMCACHED_ADD,
+    MEMCACHED_REPLACE,
+    MEMCACHED_APPEND,
+    MEMCACHED_PREPEND,
+    MEMCACHED_INCREMENT,
+    MEMCACHED_DECREMENT,
+};
+
+/* The bit for a meta flag, from 'A' to 'z'. */
+#define MEMCACHED_FLAG(letter) ((uint64_t)1 << ((letter) - 'A'))
+
+/* A classic command is described by the meta flags that mean the same: `cas` has C, `gats` has T and c. */
+struct memcached_request {
+    const char *name; /* static */
+    enum memcached_action action;
+    enum memcached_mode mode;
+    uint64_t letters;   /* the MEMCACHED_FLAGs that it has */
+    struct bytes key;   /* the first, if any; in the input, or in the arena if it came in base64 */
+    struct bytes rest;  /* the line's further keys, its meta flags, or the arguments of `stats` */
+    struct bytes value; /* the data block */
+    int64_t exptime;    /* T, or the delay of flush_all; 0 if there is none */
+    uint32_t client_flags;
+    bool noreply; /* not even with an error */
+
+    /* Each is set only with its flag. */
+    struct bytes encoded_key; /* b */
+    uint64_t cas, new_cas;    /* C, E */
+    uint64_t delta, initial;  /* D, J */
+    int64_t vivify_exptime;   /* N */
+    int64_t recache_exptime;  /* R */
+
+    size_t consumed;   /* bytes of input that are done with; set with every result */
+    const char *error; /* static, with no line end */
+};
+
+static inline bool memcached_has(const struct memcached_request *request, char letter) {
+    return request->letters & MEMCACHED_FLAG(letter);
+}
+
+/* How far a connection's next request has been looked at. It owns no memory and starts as all zeros. */
+struct memcached_parser {
+    size_t scanned;         /* there is no line end before this */
+    size_t awaited;         /* the size of a request whose data block is still coming */
+    uint64_t swallow_bytes; /* left of a refused data block */
+    bool has_begun;         /* the client's first bytes were not those of another protocol */
+};
+
+/* For input that was taken back to the start of a request which was READY. */
+#define MEMCACHED_PARSER_REWOUND ((struct memcached_parser){.has_begun = true})
+
+enum memcached_result {
+    MEMCACHED_READY,
+    MEMCACHED_INCOMPLETE, /* nothing is consumed; call again with more bytes behind these */
+    MEMCACHED_SKIPPED,    /* part of a refused data block */
+    MEMCACHED_REFUSED,    /* answer `error`, unless `noreply`, and go on */
+    MEMCACHED_TOO_LARGE,  /* likewise; the request is whole but for its value, which will be skipped */
+    MEMCACHED_FATAL,      /* answer `error` and close */
+    MEMCACHED_HTTP,       /* likewise, and log it */
+    MEMCACHED_BINARY,     /* memcached's binary protocol: close, and log it */
+};
+
+/* Looks at the first request in `input`, which is never written to. */
+enum memcached_result memcached_parse(struct memcached_parser *parser, const struct request_limits *limits,
+                                      struct bytes input, struct request_arena *arena,
+                                      struct memcached_request *request);
