@@ -1,6 +1,8 @@
 #include "command/admission.h"
 
+#include "command/handlers.h"
 #include "command/subscription.h"
+#include "command/transaction.h"
 
 /* Redis commands that are one slip away from ours, or that many apps send. */
 static bool is_left_to_redis(struct bytes name) {
@@ -52,6 +54,14 @@ static bool fail(const struct call *call, const char *error) {
     return false;
 }
 
+/* A client that has sent EXEC takes its transaction to be over, whatever the reply. */
+static bool fail_arity(const struct call *call) {
+    if (call->command->run != command_exec) return call_fail_arity(call);
+    transaction_end(call->session);
+    return fail(call,
+                "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command");
+}
+
 bool admission_check_fully(struct call *call, bool lacks_line_end) {
     const struct session *session = call->session;
     if (!call->command) return admission_fail_unknown(call, call->arguments[0]);
@@ -60,7 +70,7 @@ bool admission_check_fully(struct call *call, bool lacks_line_end) {
     if (lacks_line_end && flags & COMMAND_WRITES)
         return fail(call,
                     "ERR the line end is missing, so the request may have been cut off; it was not run");
-    if (!admission_fits_arity(call)) return call_fail_arity(call);
+    if (!admission_fits_arity(call)) return fail_arity(call);
     if (session_needs_auth(session) && !(flags & COMMAND_BEFORE_AUTH))
         return fail(call, "NOAUTH Authentication required.");
     if (session->client.in_transaction && flags & COMMAND_NOT_IN_MULTI)

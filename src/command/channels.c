@@ -116,6 +116,7 @@ static unsigned types_heard_by(const struct channel *channel) {
 
 static struct channel *find_channel(struct subscription *subscription, bool is_pattern, struct bytes name) {
     if (!subscription) return NULL;
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it does not see that list_remove changes the ring's head */
     LIST_EACH(link, &subscription->channels) {
         struct channel *channel = CONTAINER_OF(link, struct channel, link);
         if (channel->is_pattern == is_pattern && bytes_equal(channel->name, name)) return channel;
@@ -171,9 +172,14 @@ static void retune(const struct call *call) {
         return;
     }
     unsigned types = 0;
+    unsigned patterns = 0;
     LIST_EACH(link, &subscription->channels) {
-        types |= CONTAINER_OF(link, struct channel, link)->types;
+        const struct channel *channel = CONTAINER_OF(link, struct channel, link);
+        types |= channel->types;
+        patterns += channel->is_pattern;
     }
+    call->session->client.channels = (unsigned)subscription->channel_count - patterns;
+    call->session->client.patterns = patterns;
     events_set_types(call->access, subscription->stream, types);
 }
 

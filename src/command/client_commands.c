@@ -52,21 +52,25 @@ static const char *label_of(const struct client *client, enum client_label label
     return client->labels[label] ? client->labels[label] : "";
 }
 
+static size_t seconds_since(int64_t then_ms, int64_t now_ms) {
+    return size_excess((size_t)now_ms, (size_t)then_ms) / MS_PER_SECOND;
+}
+
 /* Client libraries expect every one of Redis's numeric fields, so those with no meaning here are 0. */
 static void describe(struct buffer *text, const struct client *client, int64_t now_ms) {
     const char *flags = client->subscribed ? "P" : client->in_transaction ? "x" : client->blocked ? "b" : "N";
     const char *command = client->last_command;
-    buffer_printf(text,
-                  "id=%" PRIu64
-                  " addr=%s laddr=%s name=%s age=%zu idle=%zu flags=%s db=%d sub=0 psub=0 multi=%d qbuf=0 "
-                  "qbuf-free=0 argv-mem=0 obl=0 oll=0 omem=0 tot-mem=%" PRIu64
-                  " cmd=%s user=default resp=%d lib-name=%s "
-                  "lib-ver=%s\n",
-                  client->id, client->peer, client->listener, label_of(client, LABEL_NAME),
-                  size_excess((size_t)now_ms, (size_t)client->connected_ms) / MS_PER_SECOND,
-                  size_excess((size_t)now_ms, tally_read(&client->active_ms)) / MS_PER_SECOND, flags,
-                  client->database, client->in_transaction ? 0 : -1, tally_read(&client->held_bytes),
-                  command ? command : "NULL", client->resp_version, label_of(client, LABEL_LIBRARY),
+    buffer_printf(text, "id=%" PRIu64 " addr=%s laddr=%s name=%s", client->id, client->peer, client->listener,
+                  label_of(client, LABEL_NAME));
+    buffer_printf(text, " age=%zu idle=%zu", seconds_since(client->connected_ms, now_ms),
+                  seconds_since((int64_t)tally_read(&client->active_ms), now_ms));
+    buffer_printf(text, " flags=%s db=%d sub=%u psub=%u multi=%d", flags, client->database,
+                  (unsigned)client->channels, (unsigned)client->patterns,
+                  client->in_transaction ? (int)client->queued : -1);
+    buffer_printf(text, " qbuf=0 qbuf-free=0 argv-mem=0 obl=0 oll=0 omem=0 tot-mem=%" PRIu64,
+                  tally_read(&client->held_bytes));
+    buffer_printf(text, " cmd=%s user=default resp=%d lib-name=%s lib-ver=%s\n", command ? command : "NULL",
+                  client->resp_version, label_of(client, LABEL_LIBRARY),
                   label_of(client, LABEL_LIBRARY_VERSION));
 }
 
@@ -106,6 +110,7 @@ static bool is_selected(const struct selection *selection, const struct client *
 
 static bool select_type(struct selection *selection, size_t index) {
     const struct call *call = selection->call;
+    selection->type = ANY_TYPE;
     if (call_has_word(call, index, "normal")) selection->type = TYPE_NORMAL;
     if (call_has_word(call, index, "pubsub")) selection->type = TYPE_SUBSCRIBER;
     if (call_has_word(call, index, "master") || call_has_word(call, index, "replica") ||
@@ -116,13 +121,14 @@ static bool select_type(struct selection *selection, size_t index) {
     return selection->type != ANY_TYPE;
 }
 
-static bool select_ids(struct selection *selection, size_t index, size_t count) {
+static bool select_ids(struct selection *selection, size_t index, size_t count, int64_t least,
+                       const char *error) {
     selection->ids = &selection->call->arguments[index];
     selection->id_count = count;
     for (size_t i = 0; i < count; i++) {
         int64_t id = 0;
-        if (number_parse(selection->ids[i], &id) && id > 0) continue;
-        reply_error(selection->call->reply, "ERR client-id should be greater than 0");
+        if (number_parse(selection->ids[i], &id) && id >= least) continue;
+        reply_error(selection->call->reply, "%s", error);
         return false;
     }
     return true;
@@ -133,14 +139,18 @@ static void list_if_selected(void *context, struct client *client) {
     if (is_selected(selection, client)) describe(&selection->text, client, call_now_ms(selection->call));
 }
 
+static bool select_for_list(struct selection *selection) {
+    const struct call *call = selection->call;
+    if (call->count == 2) return true;
+    if (call->count == 4 && call_has_word(call, 2, "type")) return select_type(selection, 3);
+    if (call->count > 3 && call_has_word(call, 2, "id"))
+        return select_ids(selection, 3, call->count - 3, INT64_MIN, "ERR Invalid client ID");
+    return call_fail_syntax(call, 2);
+}
+
 void command_client_list(struct call *call) {
     struct selection selection = {.call = call};
-    bool parsed =
-        call->count == 2 ||
-        (call->count == 4 && call_has_word(call, 2, "type") ? select_type(&selection, 3)
-         : call->count > 3 && call_has_word(call, 2, "id")  ? select_ids(&selection, 3, call->count - 3)
-                                                            : call_fail_syntax(call, 2));
-    if (!parsed) return;
+    if (!select_for_list(&selection)) return;
     clients_each(&call->service->clients, list_if_selected, &selection);
     call_reply_text(call, &selection.text);
 }
@@ -159,7 +169,8 @@ static void kill_if_selected(void *context, struct client *client) {
 static bool select_for_kill(struct selection *selection, size_t index) {
     const struct call *call = selection->call;
     if (index + 1 == call->count) return call_fail_syntax(call, index);
-    if (call_has_word(call, index, "id")) return select_ids(selection, index + 1, 1);
+    if (call_has_word(call, index, "id"))
+        return select_ids(selection, index + 1, 1, 1, "ERR client-id should be greater than 0");
     if (call_has_word(call, index, "type")) return select_type(selection, index + 1);
     if (call_has_word(call, index, "addr")) {
         selection->peer = call->arguments[index + 1];
@@ -168,8 +179,11 @@ static bool select_for_kill(struct selection *selection, size_t index) {
     } else if (call_has_word(call, index, "skipme") &&
                (call_has_word(call, index + 1, "yes") || call_has_word(call, index + 1, "no"))) {
         selection->skips_caller = call_has_word(call, index + 1, "yes");
-    } else if (!call_has_word(call, index, "user") || !call_has_word(call, index + 1, "default")) {
+    } else if (!call_has_word(call, index, "user")) {
         return call_fail_syntax(call, index);
+    } else if (!bytes_equal(call->arguments[index + 1], bytes_of("default"))) {
+        reply_error(call->reply, "ERR No such user '%.*s'", SHOWN(call->arguments[index + 1]));
+        return false;
     }
     return true;
 }

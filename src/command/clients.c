@@ -87,7 +87,8 @@ void clients_charge(struct clients *clients, struct client *client, size_t bytes
     size_t before = tally_read(&client->held_bytes);
     if (LIKELY(bytes == before)) return;
     tally_set(&client->held_bytes, bytes);
-    if ((clients->held_bytes += bytes - before) <= budget || bytes < before) return;
+    size_t others = atomic_fetch_add(&clients->held_bytes, bytes - before) - before;
+    if (others + bytes <= budget || bytes < before) return;
     pthread_mutex_lock(&clients->mutex);
     for (struct client *largest = NULL; (largest = find_largest_if_over(clients, budget));) {
         log_warning("closing client %s: it holds the most (%" PRIu64

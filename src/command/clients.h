@@ -26,6 +26,7 @@ struct client {
 
     struct tally active_ms, held_bytes;
     const char *_Atomic last_command;
+    _Atomic unsigned queued, channels, patterns; /* commands since MULTI, and subscriptions */
     _Atomic uint8_t database, resp_version;
     _Atomic bool in_transaction, subscribed, blocked;
     _Atomic bool killed; /* by any thread */

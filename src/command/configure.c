@@ -49,8 +49,10 @@ void command_config_set(struct call *call) {
     struct settings_port *settings = call->service->settings;
     struct failure failure;
     if (call->count % 2) {
-        call_fail_arity(call);
+        call_fail_syntax(call, call->count - 1);
     } else if (settings->set(settings, call->access, call->arguments + 2, call->count / 2 - 1, &failure)) {
+        /* The rest of a transaction runs before this thread looks for new options by itself. */
+        call->session->executor->options = service_get_options(call->service);
         reply_ok(call->reply);
     } else {
         reply_error(call->reply, "ERR CONFIG SET failed: %s", failure.text);

@@ -131,6 +131,7 @@ void service_get_stats(struct executor *executor, struct service_stats *stats) {
 
 void service_reset_stats(struct service *service) {
     store_reset_counters(service->store);
+    service->clients.closed_for_memory = 0;
     pthread_mutex_lock(&service->mutex);
     for (size_t i = 0; i < SERVICE_COUNTER_COUNT; i++)
         service->counters_at_reset[i] = sum_counter(service, i);

@@ -62,7 +62,8 @@ enum session_status session_run(struct session *session, struct session_turn *tu
         request_arena_reset(&session->executor->arena);
         if (UNLIKELY(session->task || session->closing)) status = SESSION_BUSY;
     }
-    return status == SESSION_IDLE && turn->input.ended ? SESSION_DONE : status;
+    if (LIKELY(status != SESSION_IDLE || !turn->input.ended)) return status;
+    return subscription_outlives_input(session, turn) ? SESSION_BLOCKED : SESSION_DONE;
 }
 
 void session_charge(struct session *session, size_t buffer_bytes) {

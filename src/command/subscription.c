@@ -33,6 +33,7 @@ void subscription_end(struct session *session) {
     free(subscription);
     session->subscription = NULL;
     session->client.subscribed = false;
+    session->client.channels = session->client.patterns = 0;
     session->executor->service->clients.subscribers--;
 }
 
@@ -51,6 +52,16 @@ void subscription_deliver(struct session *session, struct session_turn *turn) {
         executor_count(session->executor, SERVICE_EVENTS_LOST, event.lost);
         subscription->deliver(subscription, &reply, &event);
     }
+}
+
+bool subscription_outlives_input(struct session *session, struct session_turn *turn) {
+    struct subscription *subscription = session->subscription;
+    if (!subscription || subscription->framing != FRAMING_LINE) return false;
+    /* Only bytes sent to the client can tell whether it has left, and JSON passes over a space. */
+    if (!subscription->was_probed) buffer_append_text(turn->out, " ");
+    subscription->was_probed = true;
+    turn->wake_at_ms = STORE_NEVER;
+    return true;
 }
 
 size_t subscription_held_bytes(const struct subscription *subscription) {

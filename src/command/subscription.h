@@ -7,6 +7,7 @@
 struct subscription {
     struct event_stream *stream;
     enum framing framing;
+    bool was_probed;
     struct list channels; /* empty for an EVENTS stream */
     size_t channel_count, channel_bytes;
     void (*deliver)(struct subscription *subscription, struct reply *reply, const struct event *event);
@@ -22,6 +23,9 @@ void subscription_end(struct session *session);
 
 /* Writes the events that wait, unless the client is behind. */
 void subscription_deliver(struct session *session, struct session_turn *turn);
+
+/* The client's input has ended. True if events go on all the same, as for `echo EVENTS | nc -N`. */
+bool subscription_outlives_input(struct session *session, struct session_turn *turn);
 
 size_t subscription_held_bytes(const struct subscription *subscription);
 

@@ -16,7 +16,7 @@ struct queued {
 
 struct transaction {
     struct list queue;
-    size_t queued_count, held_bytes;
+    size_t held_bytes;
     struct buffer watches; /* of struct store_watch pointers */
     struct store_key_set keys;
     bool needs_every_key; /* a queued command names none, and may touch any */
@@ -51,6 +51,7 @@ void transaction_end(struct session *session) {
     free(transaction);
     session->transaction = NULL;
     session->client.in_transaction = false;
+    session->client.queued = 0;
 }
 
 size_t transaction_held_bytes(const struct transaction *transaction) {
@@ -79,7 +80,7 @@ bool transaction_queue(const struct call *call) {
         at = bytes_copy(at, call->arguments[i]);
     }
     list_append(&transaction->queue, &queued->link);
-    transaction->queued_count++;
+    call->session->client.queued++;
     transaction->held_bytes += bytes;
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->keys, &call->keys[i]);
     if (call->key_count == 0) transaction->needs_every_key = true;
@@ -112,7 +113,8 @@ static bool any_watch_fired(const struct call *call, const struct transaction *t
 }
 
 static void run_queue(const struct call *exec, struct transaction *transaction) {
-    reply_array(exec->reply, transaction->queued_count);
+    unsigned count = exec->session->client.queued;
+    reply_array(exec->reply, count);
     LIST_EACH(link, &transaction->queue) {
         const struct queued *queued = CONTAINER_OF(link, struct queued, link);
         struct call call = *exec;
@@ -129,7 +131,7 @@ static void run_queue(const struct call *exec, struct transaction *transaction) 
         call.command->run(&call);
         store_unlock(call.access);
     }
-    executor_count(exec->session->executor, SERVICE_COMMANDS, transaction->queued_count);
+    executor_count(exec->session->executor, SERVICE_COMMANDS, count);
 }
 
 void command_exec(struct call *call) {
