@@ -40,7 +40,7 @@ enum header_state file_header_decode(struct bytes start_of_file, struct file_hea
 enum block_kind {
     BLOCK_ITEMS = 'I',   /* what a walk found; each entry stands alone */
     BLOCK_CHANGES = 'C', /* whole atomic steps, in their order */
-    BLOCK_SYNCED = 'S',  /* all before it had reached the disk, at the time that it holds */
+    BLOCK_SYNCED = 'S',  /* a sync_mark */
     BLOCK_CLOSED = 'E',  /* likewise, and then the daemon stopped */
 };
 
@@ -56,6 +56,14 @@ void block_header_encode(char out[BLOCK_HEADER_BYTES], const struct block_header
 bool block_header_decode(const char in[BLOCK_HEADER_BYTES], uint64_t offset, struct block_header *header);
 
 uint64_t block_checksum(struct bytes payload);
+
+/* The journal had reached the disk up to `end`, and so had every change made before `unix_ms`. */
+struct sync_mark {
+    uint64_t end;
+    int64_t unix_ms;
+};
+
+enum { SYNC_MARK_BYTES = 16 };
 
 /* Little-endian numbers at any alignment. The writers return the end of what they wrote. */
 

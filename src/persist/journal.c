@@ -1,5 +1,6 @@
 #include "persist/journal.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -16,19 +17,25 @@ enum {
 struct journal_file {
     struct file_header header;
     struct file_writer writer;
+    int64_t written_unix_ms; /* every change made before this has been written */
+    uint64_t synced_blocks;  /* of changes */
 };
 
+/* The mutexes are taken in this order. Workers take only the last, which never waits for the disk. */
 struct journal {
     const struct directory *directory;
     struct journal_listener listener;
     struct recorder *recorder;
-    pthread_t thread;
+    pthread_t writing_thread, syncing_thread;
 
-    pthread_mutex_t file_mutex; /* held while waiting for the disk, so never taken by a worker */
+    pthread_mutex_t sync_mutex; /* keeps the file the same during a sync */
+
+    pthread_mutex_t file_mutex;
+    pthread_cond_t has_unsynced;
     struct journal_file file;
-    bool abandoned;
+    bool abandoned, closing;
 
-    pthread_mutex_t state_mutex; /* taken after file_mutex */
+    pthread_mutex_t state_mutex;
     bool broken;
     struct failure why_broken;
 };
@@ -71,37 +78,61 @@ static void write_abandoned_flag(int fd, struct file_header header) {
     if (file_write_header(fd, &header, 0)) (void)fdatasync(fd);
 }
 
-/* The mark itself reaches the disk with the next sync; without it, a reader only knows less. */
-static bool sync_and_mark(struct file_writer *writer, enum block_kind kind) {
-    if (fdatasync(writer->fd) != 0) return false;
-    char now[sizeof(int64_t)];
-    format_put_64(now, (uint64_t)clock_unix_ms());
-    return file_write_block(writer, kind, (struct bytes){now, sizeof now});
-}
-
-/* With file_mutex held. False if the journal is broken. */
-static bool write_group(struct journal *journal, enum block_kind mark) {
+/* With file_mutex held, after a write or a sync that left its errno if it failed. False if the journal is
+ * broken, by that or by an overrun. */
+static bool settle(struct journal *journal, bool succeeded) {
     if (journal->abandoned) return false;
-    struct file_writer *writer = &journal->file.writer;
-    uint64_t start = writer->end;
-    bool written = recorder_write(journal->recorder, writer);
-    if (written && (writer->end > start || mark == BLOCK_CLOSED)) written = sync_and_mark(writer, mark);
-    if (written && mark == BLOCK_CLOSED) written = fdatasync(writer->fd) == 0;
-
-    if (!written) {
+    if (succeeded && !recorder_overran(journal->recorder)) return true;
+    if (succeeded) {
+        report_overrun(journal); /* in case the worker that overran it has not yet */
+    } else {
         struct failure failure;
         fail_to_write(journal, &journal->file, &failure);
-        recorder_give_up(journal->recorder);
         set_broken(journal, &failure);
     }
-    if (writer->end > start) journal->listener.grew(journal->listener.context, writer->end);
-    if (!recorder_overran(journal->recorder)) return true;
-
-    report_overrun(journal); /* in case the worker that overran it has not yet */
     recorder_give_up(journal->recorder);
-    write_abandoned_flag(writer->fd, journal->file.header);
+    write_abandoned_flag(journal->file.writer.fd, journal->file.header);
     journal->abandoned = true;
     return false;
+}
+
+static bool has_unsynced(const struct journal *journal) {
+    return !journal->abandoned && journal->file.synced_blocks < journal->file.writer.change_blocks;
+}
+
+/* With file_mutex held. */
+static bool write_queued(struct journal *journal) {
+    if (journal->abandoned) return false;
+    int64_t now_ms = clock_unix_ms();
+    if (!settle(journal, recorder_write(journal->recorder, &journal->file.writer))) return false;
+    journal->file.written_unix_ms = now_ms;
+    journal->listener.grew(journal->listener.context, journal->file.writer.end);
+    if (has_unsynced(journal)) pthread_cond_signal(&journal->has_unsynced);
+    return true;
+}
+
+/* With both mutexes held; releases file_mutex meanwhile. The mark itself reaches the disk with the next sync,
+ * and without it a reader only knows less. */
+static bool sync_written(struct journal *journal, enum block_kind kind) {
+    struct journal_file before = journal->file;
+    pthread_mutex_unlock(&journal->file_mutex);
+    int error = fdatasync(before.writer.fd) == 0 ? 0 : errno;
+    pthread_mutex_lock(&journal->file_mutex);
+    errno = error;
+    if (!settle(journal, !error)) return false;
+    journal->file.synced_blocks = before.writer.change_blocks;
+    struct sync_mark mark = {before.writer.end, before.written_unix_ms};
+    return settle(journal, file_write_mark(&journal->file.writer, kind, mark));
+}
+
+static void lock_both(struct journal *journal) {
+    pthread_mutex_lock(&journal->sync_mutex);
+    pthread_mutex_lock(&journal->file_mutex);
+}
+
+static void unlock_both(struct journal *journal) {
+    pthread_mutex_unlock(&journal->file_mutex);
+    pthread_mutex_unlock(&journal->sync_mutex);
 }
 
 static void *write_groups(void *argument) {
@@ -109,25 +140,56 @@ static void *write_groups(void *argument) {
     for (bool sound = true; sound && recorder_wait(journal->recorder);) {
         thread_sleep(GROUP_MS);
         pthread_mutex_lock(&journal->file_mutex);
-        sound = write_group(journal, BLOCK_SYNCED);
+        sound = write_queued(journal);
         pthread_mutex_unlock(&journal->file_mutex);
     }
     return NULL;
 }
 
-bool journal_flush(struct journal *journal, uint64_t *change_blocks, struct failure *failure) {
+/* False once the journal is closing. */
+static bool wait_for_unsynced(struct journal *journal) {
     pthread_mutex_lock(&journal->file_mutex);
-    bool flushed = write_group(journal, BLOCK_SYNCED) || journal_is_sound(journal, failure);
-    *change_blocks = journal->file.writer.change_blocks;
+    while (!journal->closing && !has_unsynced(journal))
+        pthread_cond_wait(&journal->has_unsynced, &journal->file_mutex);
+    bool open = !journal->closing;
     pthread_mutex_unlock(&journal->file_mutex);
-    return flushed;
+    return open;
 }
 
-/* Makes a file that continues the current one, which is all zeros if there is none. */
-static bool begin_file(struct journal *journal, uint64_t generation, struct failure *failure) {
-    struct file_name name = journal_name(generation);
-    int fd = directory_create(journal->directory, name.text, failure);
-    if (fd < 0) return false;
+static void *sync_groups(void *argument) {
+    struct journal *journal = argument;
+    while (wait_for_unsynced(journal)) {
+        lock_both(journal);
+        if (has_unsynced(journal)) sync_written(journal, BLOCK_SYNCED);
+        unlock_both(journal);
+        thread_sleep(1); /* or on a slow disk a save would never get the mutex */
+    }
+    return NULL;
+}
+
+/* With both mutexes held. */
+static bool flush(struct journal *journal) {
+    return write_queued(journal) && sync_written(journal, BLOCK_SYNCED);
+}
+
+bool journal_flush(struct journal *journal, uint64_t *change_blocks, struct failure *failure) {
+    lock_both(journal);
+    bool flushed = flush(journal);
+    *change_blocks = journal->file.synced_blocks;
+    unlock_both(journal);
+    return flushed || journal_is_sound(journal, failure);
+}
+
+/* An empty file with a durable name, which readers pass over as long as it stays empty. -1 on failure. */
+static int create_file(const struct journal *journal, uint64_t generation, struct failure *failure) {
+    int fd = directory_create(journal->directory, journal_name(generation).text, failure);
+    if (fd < 0 || directory_sync(journal->directory, failure)) return fd;
+    close(fd);
+    return -1;
+}
+
+/* Makes `fd` the file that continues the current one, if there is one. All of that one must be durable. */
+static bool switch_to(struct journal *journal, int fd, uint64_t generation, struct failure *failure) {
     struct file_header header = {
         .version = FORMAT_VERSION,
         .kind = FILE_JOURNAL,
@@ -136,26 +198,32 @@ static bool begin_file(struct journal *journal, uint64_t generation, struct fail
         .previous_generation = journal->file.header.generation,
         .needed_blocks = journal->file.writer.change_blocks,
     };
-    struct journal_file file = {header, file_writer_start(fd)};
-    bool written =
-        (file_write_header(fd, &header, 0) && fsync(fd) == 0) || fail_to_write(journal, &file, failure);
-    if (!written || !directory_sync(journal->directory, failure)) {
-        close(fd);
-        directory_remove(journal->directory, name.text);
-        return false;
-    }
+    struct journal_file file = {.header = header, .writer = file_writer_start(fd)};
+    if (!file_write_header(fd, &header, 0)) return fail_to_write(journal, &file, failure);
     if (journal->file.writer.fd >= 0) close(journal->file.writer.fd);
     journal->file = file;
     journal->listener.grew(journal->listener.context, FILE_HEADER_BYTES);
     return true;
 }
 
+/* With both mutexes held. Writing pauses only for the second sync, which has little left to do. */
+static bool finish_file(struct journal *journal, struct failure *failure) {
+    bool finished = flush(journal) &&
+                    (!has_unsynced(journal) || settle(journal, fdatasync(journal->file.writer.fd) == 0));
+    return finished || journal_is_sound(journal, failure);
+}
+
 bool journal_rotate(struct journal *journal, uint64_t generation, struct failure *failure) {
-    pthread_mutex_lock(&journal->file_mutex);
-    bool rotated = (write_group(journal, BLOCK_SYNCED) || journal_is_sound(journal, failure)) &&
-                   begin_file(journal, generation, failure);
-    pthread_mutex_unlock(&journal->file_mutex);
-    return rotated;
+    int fd = create_file(journal, generation, failure);
+    lock_both(journal);
+    bool is_first = journal->file.writer.fd < 0;
+    bool begun =
+        fd >= 0 && (is_first || finish_file(journal, failure)) && switch_to(journal, fd, generation, failure);
+    unlock_both(journal);
+    if (begun) return true;
+    if (fd >= 0) close(fd);
+    directory_remove(journal->directory, journal_name(generation).text);
+    return false;
 }
 
 static bool reopen_file(struct journal *journal, const struct saved_file *saved, struct failure *failure) {
@@ -166,9 +234,12 @@ static bool reopen_file(struct journal *journal, const struct saved_file *saved,
     int fd = openat(journal->directory->fd, journal_name(file->header.generation).text, O_WRONLY | O_CLOEXEC);
     file->writer = (struct file_writer){.fd = fd, .end = end, .change_blocks = saved->findings.change_blocks};
 
+    file->synced_blocks = file->writer.change_blocks;
+
     /* The new mark comes after the one that says that the journal is closed. */
     if (fd < 0 || ftruncate(fd, (off_t)end) != 0 || !file_write_header(fd, &file->header, 0) ||
-        !sync_and_mark(&file->writer, BLOCK_SYNCED))
+        fdatasync(fd) != 0 ||
+        !file_write_mark(&file->writer, BLOCK_SYNCED, (struct sync_mark){end, clock_unix_ms()}))
         return fail_to_write(journal, file, failure);
     journal->listener.grew(journal->listener.context, file->writer.end);
     return true;
@@ -184,7 +255,9 @@ static struct journal *allocate(const struct directory *directory, struct journa
     journal->directory = directory;
     journal->listener = listener;
     journal->file.writer.fd = -1;
+    pthread_mutex_init(&journal->sync_mutex, NULL);
     pthread_mutex_init(&journal->file_mutex, NULL);
+    condition_init(&journal->has_unsynced);
     pthread_mutex_init(&journal->state_mutex, NULL);
     return journal;
 }
@@ -192,16 +265,30 @@ static struct journal *allocate(const struct directory *directory, struct journa
 static void destroy(struct journal *journal) {
     if (journal->recorder) recorder_destroy(journal->recorder);
     if (journal->file.writer.fd >= 0) close(journal->file.writer.fd);
+    pthread_mutex_destroy(&journal->sync_mutex);
     pthread_mutex_destroy(&journal->file_mutex);
+    pthread_cond_destroy(&journal->has_unsynced);
     pthread_mutex_destroy(&journal->state_mutex);
     free(journal);
+}
+
+static void stop_syncing(struct journal *journal) {
+    pthread_mutex_lock(&journal->file_mutex);
+    journal->closing = true;
+    pthread_cond_signal(&journal->has_unsynced);
+    pthread_mutex_unlock(&journal->file_mutex);
+    pthread_join(journal->syncing_thread, NULL);
 }
 
 static bool start_recording(struct journal *journal, struct store_access *access, struct failure *failure) {
     struct recorder_options options = {QUEUE_BYTES, PATIENCE_MS, report_overrun, journal};
     journal->recorder = recorder_start(access, options);
     if (!journal->recorder) return failure_set(failure, "no memory for the journal");
-    if (thread_start(&journal->thread, "mayfly-journal", write_groups, journal, failure)) return true;
+    if (thread_start(&journal->syncing_thread, "mayfly-sync", sync_groups, journal, failure)) {
+        if (thread_start(&journal->writing_thread, "mayfly-journal", write_groups, journal, failure))
+            return true;
+        stop_syncing(journal);
+    }
     recorder_stop(journal->recorder, access);
     return false;
 }
@@ -211,7 +298,8 @@ struct journal *journal_create(const struct directory *directory, uint64_t gener
                                struct failure *failure) {
     struct journal *journal = allocate(directory, listener, failure);
     if (!journal) return NULL;
-    if (begin_file(journal, generation, failure) && start_recording(journal, access, failure)) return journal;
+    if (journal_rotate(journal, generation, failure) && start_recording(journal, access, failure))
+        return journal;
     destroy(journal);
     return NULL;
 }
@@ -228,8 +316,12 @@ struct journal *journal_resume(const struct directory *directory, const struct s
 
 bool journal_close(struct journal *journal, struct store_access *access) {
     recorder_stop(journal->recorder, access);
-    pthread_join(journal->thread, NULL);
-    bool sound = write_group(journal, BLOCK_CLOSED);
+    pthread_join(journal->writing_thread, NULL);
+    stop_syncing(journal);
+    lock_both(journal);
+    bool sound = write_queued(journal) && sync_written(journal, BLOCK_CLOSED) &&
+                 settle(journal, fdatasync(journal->file.writer.fd) == 0);
+    unlock_both(journal);
     destroy(journal);
     return sound;
 }

@@ -1,4 +1,5 @@
-/* Appends every change of the store to a file, from a thread of its own that syncs them in groups.
+/* Appends every change of the store to a file, in groups. One thread writes and another syncs, so a slow
+ * sync neither fills the queue nor adds to what a killed process loses.
  *
  * A journal that misses a change, because a write failed or the disk fell behind, is broken for good: its
  * file is marked as abandoned, and only a new journal with a new snapshot can take over. */

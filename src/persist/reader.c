@@ -4,14 +4,15 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-enum { SEARCH_WINDOW_BYTES = 16 << 10 };
+enum { SEARCH_WINDOW_BYTES = 4 << 10 };
 
 struct reading {
     struct saved_file *file;
     struct file_findings *findings;
     const struct entry_sink *sink;
     uint64_t offset, end; /* of the next block, and of all blocks */
-    uint64_t mark_ahead;  /* the last sync mark found by looking ahead */
+    uint64_t searched_to; /* how far ahead sync marks have been looked for */
+    uint64_t synced_end;  /* what the last of those vouches for */
     struct buffer payload;
 };
 
@@ -87,17 +88,19 @@ static bool is_mark(enum block_kind kind) {
     return kind == BLOCK_SYNCED || kind == BLOCK_CLOSED;
 }
 
+static struct sync_mark decode_mark(const char payload[SYNC_MARK_BYTES]) {
+    return (struct sync_mark){format_get_64(payload), (int64_t)format_get_64(payload + sizeof(uint64_t))};
+}
+
 /* The offset of the first sound block header at or after `from`, or the end. */
-static uint64_t find_block(struct reading *reading, uint64_t from, bool marks_only) {
+static uint64_t find_block(struct reading *reading, uint64_t from, struct block_header *header) {
     char window[SEARCH_WINDOW_BYTES];
     while (from + BLOCK_HEADER_BYTES <= reading->end) {
         size_t length = reading->end - from < sizeof window ? (size_t)(reading->end - from) : sizeof window;
         size_t starts = length - BLOCK_HEADER_BYTES + 1;
         bool readable = fetch(reading, window, length, from);
         for (size_t at = 0; readable && at < starts; at++) {
-            struct block_header header;
-            if (window[at] == BLOCK_MAGIC[0] && block_header_decode(window + at, from + at, &header) &&
-                (!marks_only || is_mark(header.kind)))
+            if (window[at] == BLOCK_MAGIC[0] && block_header_decode(window + at, from + at, header))
                 return from + at;
         }
         from += starts;
@@ -105,12 +108,26 @@ static uint64_t find_block(struct reading *reading, uint64_t from, bool marks_on
     return reading->end;
 }
 
-/* Bad bytes that no sync mark follows were still being written when the daemon or the machine went down. */
-static bool is_torn(struct reading *reading, uint64_t from) {
+/* Moves the search past the next block, and takes note of it if it is a sync mark. */
+static void search_for_mark(struct reading *reading) {
+    struct block_header header = {0};
+    uint64_t payload_at = find_block(reading, reading->searched_to, &header) + BLOCK_HEADER_BYTES;
+    reading->searched_to = payload_at + header.length;
+    char payload[SYNC_MARK_BYTES];
+    if (is_mark(header.kind) && header.length == sizeof payload && reading->searched_to <= reading->end &&
+        fetch(reading, payload, sizeof payload, payload_at) &&
+        block_checksum((struct bytes){payload, sizeof payload}) == header.checksum)
+        reading->synced_end = decode_mark(payload).end;
+}
+
+/* Bad bytes that no mark vouches for were on their way to the disk when the daemon or the machine went down.
+ */
+static bool is_torn(struct reading *reading, uint64_t bad_end) {
     if (reading->file->kind != FILE_JOURNAL) return false;
-    if (reading->mark_ahead < from || !reading->mark_ahead)
-        reading->mark_ahead = find_block(reading, from, true);
-    return reading->mark_ahead == reading->end && !reading->findings->read_error;
+    if (reading->searched_to < bad_end) reading->searched_to = bad_end;
+    while (reading->synced_end <= reading->offset && reading->searched_to < reading->end)
+        search_for_mark(reading);
+    return reading->synced_end <= reading->offset && !reading->findings->read_error;
 }
 
 /* The bytes from the current offset to `bad_end` are no sound block. */
@@ -121,7 +138,7 @@ static void pass_over(struct reading *reading, uint64_t bad_end) {
         return;
     }
     note_damage(reading, reading->offset);
-    reading->offset = find_block(reading, bad_end, false);
+    reading->offset = find_block(reading, bad_end, &(struct block_header){0});
     /* No later block is left to say that the stretch held no changes. */
     if (reading->offset == reading->end && reading->file->kind == FILE_JOURNAL) note_gap(reading);
 }
@@ -151,8 +168,8 @@ static void accept_block(struct reading *reading, const struct block_header *hea
     findings->closed = header->kind == BLOCK_CLOSED;
 
     if (is_mark(header->kind)) {
-        if (payload.length == sizeof(int64_t)) {
-            findings->synced_unix_ms = (int64_t)format_get_64(payload.data);
+        if (payload.length == SYNC_MARK_BYTES) {
+            findings->synced_unix_ms = decode_mark(payload.data).unix_ms;
         } else {
             note_damage(reading, reading->offset);
         }

@@ -40,6 +40,12 @@ bool file_write_block(struct file_writer *writer, enum block_kind kind, struct b
     return true;
 }
 
+bool file_write_mark(struct file_writer *writer, enum block_kind kind, struct sync_mark mark) {
+    char payload[SYNC_MARK_BYTES];
+    format_put_64(format_put_64(payload, mark.end), (uint64_t)mark.unix_ms);
+    return file_write_block(writer, kind, (struct bytes){payload, sizeof payload});
+}
+
 bool file_write_header(int fd, const struct file_header *header, uint64_t offset) {
     char encoded[FILE_HEADER_BYTES];
     file_header_encode(encoded, header);

@@ -15,5 +15,7 @@ static inline struct file_writer file_writer_start(int fd) {
 
 bool file_write_block(struct file_writer *writer, enum block_kind kind, struct bytes payload);
 
+bool file_write_mark(struct file_writer *writer, enum block_kind kind, struct sync_mark mark);
+
 /* A header belongs at offset 0, and a snapshot has a spare one after its blocks. */
 bool file_write_header(int fd, const struct file_header *header, uint64_t offset);

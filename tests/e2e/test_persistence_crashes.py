@@ -175,7 +175,9 @@ class Round:
         return (self.directory / "snapshot.tmp").exists()
 
     def lengthen_journal(self):
-        self.control.call("SET", "filler", bytes(200_000))
+        """Only until a compaction is due, so that a disk that stalls then is not overrun."""
+        if self.control.stats()["disk_bytes"] < 16 << 20:
+            self.control.call("SET", "filler", bytes(200_000))
 
     def reach(self, moment, dice):
         if moment == "any time":

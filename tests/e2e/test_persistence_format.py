@@ -32,7 +32,7 @@ def payloads_of_entries(data, end):
         if kind in b"IC":
             yield payload
         else:
-            assert kind in b"SE" and length == 8
+            assert kind in b"SE" and struct.unpack("<Qq", payload)[0] <= offset
         change_blocks += kind == b"C"
         offset += 32 + length
     assert offset == end

@@ -177,6 +177,17 @@ Test(damage, a_hole_in_the_last_unsynced_group_is_a_torn_tail) {
     assert_recovers(JOURNAL_NAME, layout.regions[2].end, "a=1 b=1 s=0", false);
 }
 
+Test(damage, a_mark_vouches_only_for_what_was_written_before_its_sync) {
+    struct forge journal = forge_journal(1);
+    FORGE_CHANGES(&journal, put_entry("a", "1"));
+    struct sync_mark mark = {.end = journal.writer.end};
+    FORGE_CHANGES(&journal, put_entry("a", "2"));
+    cr_assert(file_write_mark(&journal.writer, BLOCK_SYNCED, mark));
+    forge_finish(&journal);
+    site_flip_byte(JOURNAL_NAME, mark.end);
+    assert_recovers(JOURNAL_NAME, mark.end, "a=1", false);
+}
+
 Test(damage, a_malformed_entry_under_a_right_checksum_is_damage) {
     struct forge journal = forge_journal(1);
     FORGE_CHANGES(&journal, put_entry("a", "1"));

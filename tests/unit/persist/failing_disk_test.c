@@ -124,7 +124,7 @@ Test(failing_disk, a_directory_that_was_removed_is_made_anew) {
 
 Test(failing_disk, a_failed_sync_abandons_the_journal) {
     site_start(SYNC_IMMEDIATE);
-    site_set_disk(DISK_FAILS);
+    site_set_disk(SYNCS_FAIL);
     site_put("a", "1");
     SITE_AWAIT(site_status().journal_abandoned);
     SITE_AWAIT(site_logged("Input/output error; the journal is abandoned"));
@@ -136,7 +136,7 @@ Test(failing_disk, a_failed_sync_abandons_the_journal) {
 
 Test(failing_disk, writes_go_on_while_the_disk_hangs_and_the_journal_is_given_up) {
     site_start(SYNC_IMMEDIATE);
-    site_set_disk(DISK_HANGS);
+    site_set_disk(WRITES_HANG);
     site_put("a", "1");
     SITE_AWAIT(site_disk_is_awaited());
     for (int mib = 0; mib < 30; mib++) site_fill(1, 1 << 20);
@@ -153,10 +153,20 @@ Test(failing_disk, writes_go_on_while_the_disk_hangs_and_the_journal_is_given_up
     site_assert_contents("a=1");
 }
 
+Test(failing_disk, a_sync_that_hangs_does_not_hold_up_the_writing) {
+    site_start(SYNC_IMMEDIATE);
+    site_set_disk(SYNCS_HANG);
+    site_put("a", "1");
+    SITE_AWAIT(site_disk_is_awaited());
+    site_fill(1, 1 << 20);
+    SITE_AWAIT(site_status().journal_bytes > 1 << 20);
+    cr_assert_not(site_status().failing);
+}
+
 /* Begins a save, and returns while that waits for the disk with a part of the items written. */
 static void hold_save_midway(void) {
     site_fill(600, 10000);
-    site_set_disk(DISK_HANGS);
+    site_set_disk(SYNCS_HANG);
     persist_job_release(site.persist, persist_submit(site.persist, PERSIST_SAVE, NULL, NULL));
     SITE_AWAIT(site_disk_is_awaited());
 }

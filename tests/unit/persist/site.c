@@ -8,6 +8,7 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -33,17 +34,27 @@ bool site_disk_is_awaited(void) {
     return disk_waiters > 0;
 }
 
-static int wait_for_disk(void) {
+static void hang_while(enum disk_state state) {
+    if (disk_state != state) return;
     disk_waiters++;
-    while (disk_state == DISK_HANGS) thread_sleep(1);
+    while (disk_state == state) thread_sleep(1);
     disk_waiters--;
-    if (disk_state == DISK_WORKS) return 0;
+}
+
+static int wait_for_disk(void) {
+    hang_while(SYNCS_HANG);
+    if (disk_state != SYNCS_FAIL) return 0;
     errno = EIO;
     return -1;
 }
 
-/* These two take the place of the C library's in the test program. */
+/* These take the place of the C library's in the test program. */
 /* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name) */
+ssize_t pwritev(int fd, const struct iovec *parts, int count, off_t offset) {
+    hang_while(WRITES_HANG);
+    return pwritev2(fd, parts, count, offset, 0);
+}
+
 int fdatasync(int fd) {
     (void)fd;
     return wait_for_disk();
@@ -376,9 +387,7 @@ void forge_block(struct forge *forge, enum block_kind kind, const struct entry *
 }
 
 void forge_mark(struct forge *forge, enum block_kind kind) {
-    char now[sizeof(int64_t)];
-    format_put_64(now, (uint64_t)clock_unix_ms());
-    cr_assert(file_write_block(&forge->writer, kind, (struct bytes){now, sizeof now}));
+    cr_assert(file_write_mark(&forge->writer, kind, (struct sync_mark){forge->writer.end, clock_unix_ms()}));
 }
 
 void forge_finish(struct forge *forge) {

@@ -43,8 +43,8 @@ void site_pause(int polls, const char *condition);
 /* Whether the log has had this text since the last start. */
 bool site_logged(const char *text);
 
-/* The disk as the calls that wait for it see it: fdatasync and sync_file_range. */
-enum disk_state { DISK_WORKS, DISK_HANGS, DISK_FAILS };
+/* Syncs are fdatasync and sync_file_range. */
+enum disk_state { DISK_WORKS, SYNCS_HANG, SYNCS_FAIL, WRITES_HANG };
 
 void site_set_disk(enum disk_state state);
 bool site_disk_is_awaited(void);
