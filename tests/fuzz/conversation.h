@@ -1,0 +1,15 @@
+/* Two clients of a small cache, with no sockets. The first speaks `dialect`, the second lines and RESP.
+ *
+ *   @@c        the other client speaks; it connects if it is not connected
+ *   @@e        the speaker ends its input
+ *   @@t  @@T   a second passes, or an hour, and the store's upkeep runs
+ *   @@x        20,000 letters
+ *   @@1 - @@9  from here on, input arrives this many bytes at a time; @@0 ends that
+ *
+ * Any mark also cuts the input. The script is played with its cuts and without, and both must leave the
+ * same items behind. */
+#pragma once
+
+#include "command/session.h"
+
+void conversation_fuzz(session_dialect *dialect, struct bytes script);

@@ -1,0 +1,68 @@
+#include "fuzz.h"
+
+#include <sanitizer/common_interface_defs.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/types.h>
+
+#include "base/clock.h"
+
+/* Standard error is closed, to silence the log; the sanitizers have a copy. */
+void fuzz_fail(const char *file, int line, const char *condition) {
+    char message[512];
+    snprintf(message, sizeof message, "%s:%d: not true: %s", file, line, condition);
+    __sanitizer_report_error_summary(message);
+    abort();
+}
+
+bool script_next(struct script *script, struct step *step) {
+    enum { MARK_BYTES = 3 };
+    const char *at = script->rest.data, *end = at + script->rest.length;
+    if (at == end) return false;
+    step->mark = 0;
+    if (script->begun) {
+        step->mark = at[MARK_BYTES - 1];
+        at += MARK_BYTES;
+    }
+    const char *next = end - at >= MARK_BYTES ? memmem(at, (size_t)(end - at) - 1, "@@", 2) : NULL;
+    if (!next) next = end;
+    step->text = (struct bytes){at, (size_t)(next - at)};
+    *script = (struct script){{next, (size_t)(end - next)}, true};
+    return true;
+}
+
+/* ---- Time and chance ---- */
+
+static int64_t now_ms;
+
+void fuzz_clock_reset(void) {
+    now_ms = 1000000;
+}
+
+void fuzz_clock_advance(int64_t duration_ms) {
+    now_ms += duration_ms;
+}
+
+int64_t clock_monotonic_ns(void) {
+    return now_ms * NS_PER_MS;
+}
+
+/* An input starts at the Unix time 2,000,000,000. */
+int64_t clock_unix_offset_ms(void) {
+    return INT64_C(1999999000000);
+}
+
+void __wrap_thread_sleep(int64_t duration_ms);
+ssize_t __wrap_getrandom(void *memory, size_t length, unsigned flags);
+
+void __wrap_thread_sleep(int64_t duration_ms) {
+    fuzz_clock_advance(duration_ms);
+}
+
+/* The first eight bytes are zero, so lease tokens count from 1 and a seed can name them. */
+ssize_t __wrap_getrandom(void *memory, size_t length, unsigned flags) {
+    (void)flags;
+    for (size_t i = 0; i < length; i++)
+        ((uint8_t *)memory)[i] = i < 8 ? 0 : (uint8_t)(i * i * UINT64_C(0x9E3779B97F4A7C15) >> 56);
+    return (ssize_t)length;
+}

@@ -1,0 +1,31 @@
+/* What the fuzz targets share. docs/testing.md describes their inputs. */
+#pragma once
+
+#include <stdint.h>
+
+#include "base/bytes.h"
+
+/* libFuzzer calls this once for each input. */
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+_Noreturn void fuzz_fail(const char *file, int line, const char *condition);
+
+#define REQUIRE(condition) ((condition) ? (void)0 : fuzz_fail(__FILE__, __LINE__, #condition))
+
+/* An input is a script: text, with marks in it that are "@@" and one byte. */
+struct step {
+    char mark; /* 0 for the text before the first mark */
+    struct bytes text;
+};
+
+struct script {
+    struct bytes rest;
+    bool begun;
+};
+
+/* False at the script's end. */
+bool script_next(struct script *script, struct step *step);
+
+/* The targets are linked with this clock in place of base/clock.c, so an input always does the same. */
+void fuzz_clock_reset(void);
+void fuzz_clock_advance(int64_t duration_ms);
