@@ -86,8 +86,7 @@ static bool prepare(struct call *call, struct planned *planned) {
     return check_key_lengths(call);
 }
 
-/* The clock was last read before this command and perhaps a few fast ones, whose time is too short to matter.
- */
+/* The clock was last read before this command, or before a few fast ones whose time does not matter. */
 static void note_if_slow(const struct call *call) {
     int64_t started_ns = store_now_ns(call->access);
     store_tick(call->access);
@@ -142,18 +141,11 @@ static enum framing framing_of(const struct session *session, const struct reque
                                                                                           : FRAMING_RESP2;
 }
 
-static struct request_limits limits_of(const struct session *session) {
-    const struct service_options *options = &session->executor->options;
-    /* A buffer may hold half as much again as its contents, and the budget counts that. */
-    return (struct request_limits){options->max_value_bytes, options->max_client_buffers / 2,
-                                   session_needs_auth(session)};
-}
-
 /* Parses whole requests into the batch. Returns what came instead of the next one, which is then described
  * by the batch's first unused request. */
 static enum request_result gather(struct session *session, const struct session_turn *turn,
                                   struct batch *batch, struct request_parser *parser, struct failure *error) {
-    struct request_limits limits = limits_of(session);
+    struct request_limits limits = session_request_limits(session);
     struct request_input input = turn->input;
     /* Until AUTH has run, the limits for the requests behind it are not known. */
     size_t most = limits.before_auth ? 1 : BATCH_REQUESTS;
@@ -186,12 +178,6 @@ static enum session_status handle_non_request(struct session *session, struct se
     return result == REQUEST_REFUSED ? SESSION_BUSY : SESSION_DONE;
 }
 
-/* Whether the requests that were parsed ahead must wait, and be parsed again. */
-static bool must_stop(const struct session *session, const struct session_turn *turn) {
-    return UNLIKELY(session->task || session->closing || session->subscription || session_must_pause(turn) ||
-                    executor_options_are_old(session->executor));
-}
-
 enum session_status dispatch_run(struct session *session, struct session_turn *turn) {
     struct executor *executor = session->executor;
     struct batch batch;
@@ -212,7 +198,7 @@ enum session_status dispatch_run(struct session *session, struct session_turn *t
         reply.depth = 0;
         run_request(&call, &batch.requests[i]);
         session_consume(turn, batch.requests[i].request.consumed);
-        if (must_stop(session, turn)) {
+        if (session_must_end_batch(session, turn)) {
             session->parser = (struct request_parser){0};
             return SESSION_BUSY;
         }

@@ -156,13 +156,13 @@ void command_getex(struct call *call) {
         return;
     }
     struct store_item item;
-    struct store_traits wanted;
+    struct store_traits wanted = STORE_PLAIN;
     struct reply_mark before = reply_mark(call->reply);
     /* As in Redis, a missing key is answered before the time is looked at. */
     if (store_get(call->access, call->keys, STORE_PEEK, &item) && !lifetime_traits(call, &lifetime, &wanted))
         return;
     if (!reply_value(call, call->keys, STORE_READ, &item) || lifetime.kind == LIFETIME_DEFAULT ||
-        wanted.deadline_ms == item.traits.deadline_ms)
+        (lifetime.kind == LIFETIME_FOREVER && item.traits.deadline_ms == STORE_NEVER))
         return;
     struct store_traits traits =
         lifetime_with_deadline(call->options, call_now_ms(call), item.traits, wanted.deadline_ms);

@@ -55,7 +55,8 @@ def test_an_event_has_type_database_key_size_and_time(daemon, client):
 
 def test_types_match_and_values_narrow_and_widen_the_stream(daemon, client):
     everything, with_values = stream(daemon), stream(daemon, "VALUES")
-    removals, matching = stream(daemon, "types EVICT,del"), stream(daemon, "MATCH [ab] TYPES set,expire,clear")
+    removals = stream(daemon, "types EVICT,del")
+    matching = stream(daemon, "MATCH [ab] TYPES set,expire,clear")
     cause_every_type(client)
     expected = [
         ("set", "a", None),

@@ -241,7 +241,8 @@ def test_requests_behind_a_waiting_fetch_keep_their_order(start):
     waiter.socket.sendall(b"INCR n\n" * 5000)
     assert client.call("GET", "n") == b"1"
     assert client.call("FILL", "k", token, "value") == 1
-    assert [waiter.read_line(), waiter.read_line(), waiter.read()] == [b'["hit","value",null]', b"2", b"value"]
+    assert waiter.read_line() == b'["hit","value",null]'
+    assert (waiter.read_line(), waiter.read()) == (b"2", b"value")
     assert [int(waiter.read_line()) for _ in range(5000)] == list(range(3, 5003))
 
 

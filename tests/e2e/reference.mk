@@ -1,0 +1,8 @@
+# The tables of docs/commands.md come from src/command/table.c. test_reference.py fails when they differ.
+
+.PHONY: reference
+
+MYPY_FILES += tests/e2e/reference.py
+
+reference: all ## Rewrite the command tables in docs/commands.md
+	$(PYTHON) tests/e2e/reference.py $(MAYFLY_BINARY)

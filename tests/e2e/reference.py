@@ -1,0 +1,64 @@
+"""Rewrites the command tables of docs/commands.md from what the daemon says of itself."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+PAGE = Path(__file__).parents[2] / "docs" / "commands.md"
+TABLES = re.compile(r"(?<=<!-- `make reference` writes from here -->\n).*(?=<!-- to here -->)", re.DOTALL)
+
+Docs = dict[str, dict[str, Any]]
+
+
+def each_command(docs: Docs) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Every command and subcommand that can be run, by its name as it is typed."""
+    for name, entry in docs.items():
+        if "subcommands" not in entry or entry["example"] == name.upper():
+            yield name.upper().replace("|", " "), entry
+        yield from each_command(entry.get("subcommands", {}))
+
+
+def render_tables(docs: Docs) -> str:
+    groups: dict[str, list[str]] = {}
+    for name, entry in each_command(docs):
+        usage = " ".join([name, *(argument["name"] for argument in entry.get("arguments", []))])
+        cells = [f"`{usage}`", entry["summary"], f"`{entry['example']}`"]
+        row = " | ".join(cell.replace("|", "\\|") for cell in cells)
+        groups.setdefault(entry["group"], []).append(f"| {row} |\n")
+    head = "| command | what it does | example |\n| --- | --- | --- |\n"
+    return "".join(f"\n### {group}\n\n{head}{''.join(rows)}" for group, rows in groups.items()) + "\n"
+
+
+def render_page(docs: Docs) -> str:
+    page, count = TABLES.subn(lambda _: render_tables(docs), PAGE.read_text())
+    if count != 1:
+        raise ValueError(f"{PAGE} has lost the comments that mark its tables")
+    return page
+
+
+def ask_for_docs(binary: str) -> Docs:
+    with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as connection:
+        path = f"{folder}/mayfly.sock"
+        flags = ["--port=0", f"--socket={path}", "--log-level=error"]
+        with subprocess.Popen([binary, *flags], env={}, stdout=subprocess.DEVNULL) as daemon:
+            try:
+                while connection.connect_ex(path) != 0:
+                    if daemon.poll() is not None:
+                        raise RuntimeError(f"{binary} did not start")
+                    time.sleep(0.01)
+                connection.sendall(b"COMMAND DOCS\n")
+                docs: Docs = json.loads(connection.makefile("rb").readline())
+                return docs
+            finally:
+                daemon.terminate()
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render_page(ask_for_docs(sys.argv[1])))
