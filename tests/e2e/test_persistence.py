@@ -130,7 +130,7 @@ def test_verify_fails_where_there_is_nothing_and_creates_nothing(data):
     assert run("--verify", data).returncode == 1 and not any(data.iterdir())
 
 
-@pytest.mark.skipif(SANITIZER, reason="a sanitizer's own memory hides the daemon's")
+@pytest.mark.skipif(bool(SANITIZER), reason="a sanitizer's own memory hides the daemon's")
 def test_a_save_takes_little_memory_whatever_the_sizes_of_the_values(start_on):
     daemon = start_on("none")
     client = daemon.connect()
