@@ -21,14 +21,21 @@ static void format_appendonly(const struct settings *settings, struct buffer *ou
     buffer_append_text(out, *settings->data_dir && settings->sync == SYNC_IMMEDIATE ? "yes" : "no");
 }
 
+static void format_notifications(const struct settings *settings, struct buffer *out) {
+    (void)settings;
+    buffer_append_text(out, "AKE");
+}
+
 static const struct fact {
     const char *name;
     void (*format)(const struct settings *settings, struct buffer *out);
-    const char *why_fixed;
+    const char *why_fixed; /* NULL: any value is taken, and changes nothing */
 } facts[] = {
     {"databases", format_databases, "is fixed"},
     {"save", format_save, "follows from data_dir, sync and sync_interval"},
     {"appendonly", format_appendonly, "follows from data_dir and sync"},
+    /* Clients switch notifications on before they subscribe. Here they always are. */
+    {"notify-keyspace-events", format_notifications, NULL},
 };
 
 static const struct fact *find_fact(struct bytes name) {
@@ -68,7 +75,7 @@ static enum parameter_result confirm_fact(const struct fact *fact, const struct 
     fact->format(settings, &current);
     bool same = !current.failed && bytes_equal(buffer_contents(&current), value);
     buffer_free(&current);
-    if (same) return PARAMETER_OK;
+    if (same || !fact->why_fixed) return PARAMETER_OK;
     failure_set(failure, "%s %s", fact->name, fact->why_fixed);
     return PARAMETER_FIXED;
 }
