@@ -91,9 +91,9 @@ void index_reset(struct index *index, void *memory, size_t bytes);
 
 /* How many keys it holds before searches get long, and the memory that makes this `keys`. */
 static inline size_t index_capacity(const struct index *index) {
-    return (size_t)index_group_count(index) * GROUP_LANES * 4 / 5;
+    return (size_t)index_group_count(index) * GROUP_LANES * 6 / 7;
 }
 
 static inline size_t index_bytes_for(size_t keys) {
-    return (keys * 5 / 4 / GROUP_LANES + 1) * sizeof(struct group);
+    return (keys * 7 / 6 / GROUP_LANES + 1) * sizeof(struct group);
 }

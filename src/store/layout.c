@@ -6,7 +6,11 @@
 
 enum {
     MOST_SHARD_BITS = 8,
-    BYTES_PER_SHARD = 2 << 20,
+    /* Every shard has some slack. So there are more than enough for the threads only where a shard would
+     * otherwise be so large that rebuilding its index stalls clients. */
+    SMALL_SHARD_BYTES = 2 << 20,
+    ENOUGH_SHARDS = 64,
+    LARGE_SHARD_BYTES = 32 << 20,
     ITEMS_PER_SHARD = 16 << 10,
     SHARD_BITS_WORTH_A_MOVE = 3,
     INSIDE_VALUES_PER_SHARD = 256, /* at least, however large they are */
@@ -15,7 +19,9 @@ enum {
 
 static unsigned shard_bits_for(uint64_t bytes, uint64_t items) {
     uint64_t shards = STORE_STRIPES;
-    if (bytes) shards = size_min(shards, bytes / BYTES_PER_SHARD);
+    if (bytes)
+        shards = size_min(
+            shards, size_max(size_min(bytes / SMALL_SHARD_BYTES, ENOUGH_SHARDS), bytes / LARGE_SHARD_BYTES));
     if (items) shards = size_min(shards, items / ITEMS_PER_SHARD);
     return floor_log2(shards | 1);
 }

@@ -76,7 +76,7 @@ struct placement policy_judge(struct policy *policy, const struct queue_sizes *s
 size_t policy_history_bytes(size_t items);
 
 /* Lends the policy zeroed, page-aligned memory in place of what it had; NULL takes it away. The shard
- * calls this before its first eviction, and again when its item count has changed a lot. */
+ * calls this when the cache is nearly full, and again when its item count has changed a lot. */
 void policy_set_history(struct policy *policy, void *memory, size_t bytes);
 
 /* Starts loading what policy_admit and policy_judge will touch for this hash. */

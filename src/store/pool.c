@@ -11,7 +11,7 @@
 enum {
     HUGE_PAGE_BYTES = 2 << 20,
     HUGE_PAGES_FROM_BYTES = 16 << 20,
-    WARM_ALLOWANCE_BYTES = 3 << 20,
+    WARM_ALLOWANCE_BYTES = 2 << 20,
     TRIES_PER_CLASS = 4,
 };
 

@@ -79,36 +79,31 @@ static unsigned find_newest(const struct store_ranking *ranking) {
 }
 
 /* Visits the shard's next record if that is live, and no older than the bookmark promised. */
-static bool advance(struct store_access *access, struct store_ranking *ranking, unsigned number,
+static void advance(struct store_access *access, struct store_ranking *ranking, unsigned number,
                     store_visitor *visit, void *context) {
     const struct segments *segments = &access->store->shards[number].segments;
     struct bookmark *bookmark = &ranking->bookmarks[number];
     int64_t promised = bookmark->stamp;
     if (lock_stripe(access, number) != &access->store->shards[number]) bookmark->stamp = EXHAUSTED;
     uint32_t place = bookmark->stamp == EXHAUSTED ? NO_PLACE : find_next(segments, ranking->queue, bookmark);
-    bool visited = false;
     if (place != NO_PLACE && bookmark->stamp >= promised) {
         struct store_item item;
         record_view(segments_at(segments, place), &item);
-        visited = item.traits.deadline_ms > access->now_ms;
-        if (visited) visit(context, &item);
+        if (item.traits.deadline_ms > access->now_ms) visit(context, &item);
         bookmark->offset = place_offset(place);
         find_next(segments, ranking->queue, bookmark);
     }
     store_unlock(access);
-    return visited;
 }
 
 bool store_ranking_next(struct store_access *access, struct store_ranking *ranking, store_visitor *visit,
                         void *context) {
-    for (;;) {
-        unsigned newest = find_newest(ranking);
-        if (ranking->bookmarks[newest].stamp != EXHAUSTED) {
-            if (advance(access, ranking, newest, visit, context)) return true;
-        } else if (ranking->queue == QUEUE_MAIN) {
-            start_queue(ranking, QUEUE_PROBATION);
-        } else {
-            return false;
-        }
+    unsigned newest = find_newest(ranking);
+    if (ranking->bookmarks[newest].stamp != EXHAUSTED) {
+        advance(access, ranking, newest, visit, context);
+        return true;
     }
+    if (ranking->queue != QUEUE_MAIN) return false;
+    start_queue(ranking, QUEUE_PROBATION);
+    return true;
 }

@@ -7,6 +7,7 @@ enum {
     EXPIRED_PER_STEP = 512,
     MOST_SURVEYS = 8,
     FIXED_PAGES_PER_ITEM = 4, /* an index, a segment, and the rounding of key and value */
+    NEARLY_FULL_SHARE = 10,
     REFUSING_SLACK_SHARE = 10,
     EXACT_EVICTIONS = 4096,
 };
@@ -61,7 +62,6 @@ static bool judge(struct store_access *access, struct shard *shard, enum queue_i
         return true;
     }
     if (access->store->limits.eviction == EVICTION_ADAPTIVE) {
-        shard_fit_history(shard);
         uint8_t state = effort->moves_made < MOST_MOVES ? spot.at[0] & STATE_POLICY : 0;
         struct placement verdict =
             policy_judge(&shard->policy, &shard->sizes, queue, state, hash, record_weight(spot.at));
@@ -208,6 +208,7 @@ bool room_add_item(struct store_access *access, struct shard *shard) {
         room_count_items(store, -1);
         return false;
     }
+    if (victim && store->limits.eviction == EVICTION_ADAPTIVE) shard_fit_history(victim);
     struct room_effort effort = {0};
     while (victim &&
            !judge_head(access, victim,
@@ -225,6 +226,12 @@ void room_settle_grown(struct store_access *access) {
     struct shard *shard = access->grown;
     access->grown = NULL;
     if (compaction_is_due(shard, GAPS_WHILE_ROOMY)) compaction_step(shard);
+    /* Each shard gets its history as the cache nears its limit. At the first eviction would be too late: all
+     * would then take theirs within one search for room. */
+    const struct store *store = access->store;
+    if (store->limits.eviction == EVICTION_ADAPTIVE &&
+        room_is_short(store, store->limits.max_memory / NEARLY_FULL_SHARE))
+        shard_fit_history(shard);
     free_until_within_memory(access);
 }
 

@@ -5,7 +5,8 @@
 enum {
     MOST_SEGMENTS = 1 << (32 - SEGMENT_OFFSET_BITS),
     FEW_SEGMENTS = 1024,
-    RECORDS_PER_SEGMENT = 16, /* at least, where that fits: what is left at the end is then little */
+    SIZES_TO_TRY = 3,
+    RECORDS_PER_SEGMENT = 12, /* at least, where that fits: what is left at the end is then little */
 };
 
 static const size_t bytes_per_number = sizeof(struct segment) + sizeof(uint8_t *);
@@ -68,13 +69,29 @@ void segments_rewind(struct segments *segments, uint16_t number) {
     set_usable(segments, segment, segment->extent.bytes);
 }
 
+/* What records of one size would leave unused of a segment, and what it costs to describe, for each KiB. */
+static size_t waste_per_kib(size_t bytes, size_t record_bytes) {
+    size_t for_records = bytes - bytes / STRIDE_BYTES * sizeof(struct stride);
+    return (for_records % record_bytes + bytes_per_number) * 1024 * 1024 / bytes;
+}
+
+/* Records that come together tend to have one size, so of the sizes near `bytes` this takes the best fit. */
+static size_t fit_to_records(size_t bytes, size_t record_bytes, size_t page_bytes) {
+    size_t best = bytes;
+    size_t most = size_min(bytes + SIZES_TO_TRY * page_bytes, SEGMENT_MAX_BYTES);
+    for (size_t size = bytes + page_bytes; size <= most && size <= 2 * bytes; size += page_bytes)
+        if (waste_per_kib(size, record_bytes) < waste_per_kib(best, record_bytes)) best = size;
+    return best;
+}
+
 static bool take_extent(const struct segments *segments, struct pool *pool, size_t record_bytes,
                         struct extent *extent) {
+    const size_t most_strides_bytes = SEGMENT_MAX_BYTES / STRIDE_BYTES * sizeof(struct stride);
     size_t for_records =
-        size_min(record_bytes * RECORDS_PER_SEGMENT, segments->live_bytes / 4 + record_bytes);
-    size_t least =
-        size_min(for_records + SEGMENT_MAX_BYTES / STRIDE_BYTES * sizeof(struct stride), SEGMENT_MAX_BYTES);
-    size_t wanted = size_max(least, segments_usual_bytes(segments));
+        size_min(record_bytes * RECORDS_PER_SEGMENT, segments->live_bytes / 8 + record_bytes);
+    size_t least = pool_round_up(pool, size_min(for_records + most_strides_bytes, SEGMENT_MAX_BYTES));
+    size_t usual = pool_round_up(pool, segments_usual_bytes(segments));
+    size_t wanted = fit_to_records(size_max(least, usual), record_bytes, pool->page_bytes);
     /* Scraps are welcome only while segment numbers are plenty. */
     return pool_take(pool, segments->count < FEW_SEGMENTS ? least : wanted, wanted, extent);
 }

@@ -85,9 +85,10 @@ static inline size_t segments_spare_bytes(const struct segments *segments) {
     return segments->usable_bytes - segments->live_bytes;
 }
 
-/* Segments grow with the shard, so that their free ends stay a small share of it. */
+/* Each segment wastes a little, and the tail half of itself. The sum is least where a segment's size goes
+ * with the square root of the shard's. */
 static inline size_t segments_usual_bytes(const struct segments *segments) {
-    return size_min((size_t)1 << floor_log2(segments->live_bytes / 32 | 4096), SEGMENT_MAX_BYTES);
+    return size_min((size_t)16 << floor_log2(segments->live_bytes | 1 << 16) / 2, SEGMENT_MAX_BYTES);
 }
 
 void segments_init(struct segments *segments);

@@ -111,7 +111,7 @@ void shard_shrink(struct shard *shard) {
     }
     if (items < index_capacity(&shard->index) / 3 && shard->index_memory.bytes > shard->pool->page_bytes)
         (void)shard_resize_index(shard, with_room_to_grow(items));
-    if (shard->history.base) shard_fit_history(shard);
+    if (items < shard->history_items) shard_fit_history(shard);
 }
 
 void shard_fit_history(struct shard *shard) {

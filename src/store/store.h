@@ -229,7 +229,8 @@ struct store_ranking;
 struct store_ranking *store_ranking_create(void);
 void store_ranking_destroy(struct store_ranking *ranking);
 
-/* Locks. Visits the next live item, which it keeps whatever the visitor says. False when there is none. */
+/* Locks. One short step, which visits at most one live item and keeps it whatever the visitor says. False at
+ * the end. */
 bool store_ranking_next(struct store_access *access, struct store_ranking *ranking, store_visitor *visit,
                         void *context);
 
