@@ -3,7 +3,8 @@
 .PHONY: test-clients test-clients-redis clients-node-modules lint-clients-js lint-clients-php lint-clients-ruby
 
 CLIENT_PACKAGES := python3-pytest python3-pytest-xdist python3-redis python3-django-redis python3-flask-caching \
-	php-cli php-redis php-symfony-cache ruby-redis ruby-activesupport redis-tools prometheus-redis-exporter
+	php-cli php-redis php-symfony-cache ruby-redis ruby-activesupport redis-tools prometheus-redis-exporter \
+	netcat-openbsd
 CLIENTS_NODE := tests/clients/node
 
 LINT_STEPS += lint-clients-js lint-clients-php lint-clients-ruby

@@ -1,5 +1,6 @@
 """The examples of docs/events.md, and its claims about real subscribers."""
 
+import json
 import re
 import sys
 
@@ -20,6 +21,17 @@ def test_the_stream_by_hand(daemon, client):
     for write, [reply] in writes:
         assert client.type(write) == reply
     assert [without_time(subscriber.read_line().decode()) for _ in events] == list(map(without_time, events))
+
+
+def test_the_stream_from_a_shell(daemon, client, tmp_path):
+    path = tmp_path / "output"
+    # As a process substitution, so that nc takes the shell's place and ends with the block.
+    echo, nc = example("events.md", "From a shell", "sh", daemon.port).strip().split("|")
+    with path.open("w") as output, running("bash", "-c", f"exec {nc} < <({echo})", stdout=output):
+        output_with(path, "+OK")
+        client.call("SET", "brief", "value", "10ms")
+        event = json.loads(output_with(path, "}").splitlines()[1])
+    assert (event["type"], event["key"]) == ("expire", "brief")
 
 
 def test_files_go_when_their_items_are_evicted(start, tmp_path):
