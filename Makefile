@@ -33,10 +33,12 @@ quoted = '$(subst ','\'',$(1))'
 SYSTEMD ?= $(call has_library,libsystemd)
 TLS ?= $(call has_library,openssl)
 REQUIRED_LIBRARIES := libevent_core libevent_extra libevent_pthreads inih
-LIBRARIES := $(REQUIRED_LIBRARIES) $(if $(filter 1,$(SYSTEMD)),libsystemd) $(if $(filter 1,$(TLS)),openssl)
+LIBRARIES := $(REQUIRED_LIBRARIES) $(if $(filter 1,$(SYSTEMD)),libsystemd)
+# Only their headers are used. src/server/openssl.c loads OpenSSL when a daemon needs it.
+HEADER_LIBRARIES := libxxhash $(if $(filter 1,$(TLS)),openssl)
 FEATURES := $(if $(filter 1,$(SYSTEMD)),-DMAYFLY_SYSTEMD) $(if $(filter 1,$(TLS)),-DMAYFLY_TLS)
-LIBRARY_CFLAGS := $(shell $(PKG_CONFIG) --cflags $(LIBRARIES) libxxhash 2>/dev/null)
-LIBRARY_LIBS := $(shell $(PKG_CONFIG) --libs $(LIBRARIES) 2>/dev/null) -lm
+LIBRARY_CFLAGS := $(shell $(PKG_CONFIG) --cflags $(LIBRARIES) $(HEADER_LIBRARIES) 2>/dev/null)
+LIBRARY_LIBS := $(shell $(PKG_CONFIG) --libs $(LIBRARIES) 2>/dev/null) -lm -ldl
 CRITERION_CFLAGS = $(shell $(PKG_CONFIG) --cflags criterion)
 CRITERION_LIBS = $(shell $(PKG_CONFIG) --libs criterion)
 
@@ -105,7 +107,7 @@ $(OUT)/obj/%.o: %.c $(OUT)/compile.stamp
 write_stamp = mkdir -p $(@D); echo $(call quoted,$(1)) | cmp -s - $@ || echo $(call quoted,$(1)) >$@
 
 $(OUT)/compile.stamp: FORCE
-	@$(PKG_CONFIG) --exists --print-errors --short-errors $(LIBRARIES) libxxhash || { \
+	@$(PKG_CONFIG) --exists --print-errors --short-errors $(LIBRARIES) $(HEADER_LIBRARIES) || { \
 		echo "Libraries are missing. On Debian and Ubuntu, 'make run' installs: $(BUILD_PACKAGES)" >&2; exit 1; }
 	@$(call write_stamp,$(COMPILE))
 

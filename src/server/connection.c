@@ -5,6 +5,7 @@
 #include "base/arithmetic.h"
 #include "base/log.h"
 #include "command/dispatch.h"
+#include "command/memcached.h"
 #include "server/holding.h"
 
 enum {
@@ -245,8 +246,9 @@ static bool open_connection(struct connection *connection) {
     struct worker *worker = connection->worker;
     char peer[ADDRESS_TEXT_BYTES];
     memcpy(peer, connection->session.client.peer, sizeof peer);
-    session_start(&connection->session, &worker->executor, dispatch_run, peer, connection->listener->name,
-                  wake);
+    session_dialect *dialect =
+        connection->listener->kind == LISTENER_MEMCACHED ? memcached_run : dispatch_run;
+    session_start(&connection->session, &worker->executor, dialect, peer, connection->listener->name, wake);
     list_append(&worker->connections, &connection->link);
     watcher_init(&connection->watcher, worker->base, connection->transport.socket, on_event, connection);
     executor_count(&worker->executor,

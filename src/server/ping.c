@@ -7,12 +7,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#ifdef MAYFLY_TLS
-#include <openssl/ssl.h>
-#endif
-
 #include "base/address.h"
 #include "base/clock.h"
+#include "server/openssl.h"
 #include "server/tls.h"
 
 enum { PATIENCE_MS = 3000, ANSWER_BYTES = 400 };
@@ -80,9 +77,9 @@ static bool converse(const struct probe *probe, SSL *ssl) {
     const char *question = dialogues[probe->kind].question;
     char answer[ANSWER_BYTES] = "";
     for (bool has_asked = false;;) {
-        if (!has_asked) has_asked = SSL_write(ssl, question, (int)strlen(question)) > 0;
-        if (has_asked && SSL_read(ssl, answer, sizeof answer - 1) > 0) return judge(probe, answer);
-        int status = SSL_get_error(ssl, 0);
+        if (!has_asked) has_asked = openssl.SSL_write(ssl, question, (int)strlen(question)) > 0;
+        if (has_asked && openssl.SSL_read(ssl, answer, sizeof answer - 1) > 0) return judge(probe, answer);
+        int status = openssl.SSL_get_error(ssl, 0);
         if (status == SSL_ERROR_WANT_X509_LOOKUP) return true;
         if (status != SSL_ERROR_WANT_READ && status != SSL_ERROR_WANT_WRITE)
             return failure_set(probe->failure, "TLS failed: %s", tls_take_error());
@@ -92,16 +89,17 @@ static bool converse(const struct probe *probe, SSL *ssl) {
 
 /* The daemon's certificate is not checked: it is for another name, and nothing secret is sent. */
 static bool ask_inside_tls(const struct probe *probe) {
+    if (!openssl_load(probe->failure)) return false;
     signal(SIGPIPE, SIG_IGN);
-    SSL_CTX *context = SSL_CTX_new(TLS_client_method());
-    if (context) SSL_CTX_set_client_cert_cb(context, hold_back_certificate);
-    SSL *ssl = context ? SSL_new(context) : NULL;
-    if (ssl) SSL_set_connect_state(ssl);
-    bool answers = ssl && SSL_set_fd(ssl, probe->socket)
+    SSL_CTX *context = openssl.SSL_CTX_new(openssl.TLS_client_method());
+    if (context) openssl.SSL_CTX_set_client_cert_cb(context, hold_back_certificate);
+    SSL *ssl = context ? openssl.SSL_new(context) : NULL;
+    if (ssl) openssl.SSL_set_connect_state(ssl);
+    bool answers = ssl && openssl.SSL_set_fd(ssl, probe->socket)
                        ? converse(probe, ssl)
                        : failure_set(probe->failure, "cannot set up OpenSSL: %s", tls_take_error());
-    SSL_free(ssl);
-    SSL_CTX_free(context);
+    openssl.SSL_free(ssl);
+    openssl.SSL_CTX_free(context);
     return answers;
 }
 

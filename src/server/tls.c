@@ -4,17 +4,16 @@
 
 #ifdef MAYFLY_TLS
 
-#include <openssl/err.h>
-#include <openssl/ssl.h>
 #include <string.h>
 
 #include "base/log.h"
+#include "server/openssl.h"
 
 const char *tls_take_error(void) {
-    unsigned long first = ERR_get_error();
-    ERR_clear_error();
-    const char *reason =
-        ERR_GET_LIB(first) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(first)) : ERR_reason_error_string(first);
+    unsigned long first = openssl.ERR_get_error();
+    openssl.ERR_clear_error();
+    const char *reason = ERR_GET_LIB(first) == ERR_LIB_SYS ? strerror(ERR_GET_REASON(first))
+                                                           : openssl.ERR_reason_error_string(first);
     return reason ? reason : "unknown error";
 }
 
@@ -27,25 +26,26 @@ static int refuse_passphrase(char *passphrase, int size, int is_writing, void *w
 }
 
 static bool use_certificate(SSL_CTX *context, const char *path, struct failure *failure) {
-    if (SSL_CTX_use_certificate_chain_file(context, path) != 1)
+    if (openssl.SSL_CTX_use_certificate_chain_file(context, path) != 1)
         return failure_set(failure, "tls_cert: cannot use %s as a PEM certificate: %s", path,
                            tls_take_error());
-    const X509 *certificate = SSL_CTX_get0_certificate(context);
-    if (X509_cmp_current_time(X509_get0_notAfter(certificate)) < 0)
+    const X509 *certificate = openssl.SSL_CTX_get0_certificate(context);
+    if (openssl.X509_cmp_current_time(openssl.X509_get0_notAfter(certificate)) < 0)
         log_warning("tls_cert: %s has expired, so clients will refuse it", path);
     return true;
 }
 
 static bool use_key(SSL_CTX *context, struct tls_files files, struct failure *failure) {
-    const X509 *certificate = SSL_CTX_get0_certificate(context);
+    const X509 *certificate = openssl.SSL_CTX_get0_certificate(context);
     bool is_encrypted = false;
-    BIO *file = BIO_new_file(files.key, "r");
-    EVP_PKEY *key = file ? PEM_read_bio_PrivateKey(file, NULL, refuse_passphrase, &is_encrypted) : NULL;
+    BIO *file = openssl.BIO_new_file(files.key, "r");
+    EVP_PKEY *key =
+        file ? openssl.PEM_read_bio_PrivateKey(file, NULL, refuse_passphrase, &is_encrypted) : NULL;
     bool is_read = key != NULL;
-    bool matches = is_read && X509_check_private_key(certificate, key) == 1;
-    bool is_used = matches && SSL_CTX_use_PrivateKey(context, key) == 1;
-    EVP_PKEY_free(key);
-    BIO_free(file);
+    bool matches = is_read && openssl.X509_check_private_key(certificate, key) == 1;
+    bool is_used = matches && openssl.SSL_CTX_use_PrivateKey(context, key) == 1;
+    openssl.EVP_PKEY_free(key);
+    openssl.BIO_free(file);
     if (is_used) return true;
     const char *reason = tls_take_error();
     if (is_encrypted)
@@ -58,26 +58,27 @@ static bool use_key(SSL_CTX *context, struct tls_files files, struct failure *fa
 }
 
 static bool require_client_certificates(SSL_CTX *context, const char *path, struct failure *failure) {
-    STACK_OF(X509_NAME) *names =
-        SSL_CTX_load_verify_locations(context, path, NULL) == 1 ? SSL_load_client_CA_file(path) : NULL;
+    STACK_OF(X509_NAME) *names = openssl.SSL_CTX_load_verify_locations(context, path, NULL) == 1
+                                     ? openssl.SSL_load_client_CA_file(path)
+                                     : NULL;
     if (!names)
         return failure_set(failure, "tls_ca: cannot use %s as PEM certificates: %s", path, tls_take_error());
-    SSL_CTX_set_client_CA_list(context, names);
-    SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, NULL);
+    openssl.SSL_CTX_set_client_CA_list(context, names);
+    openssl.SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, NULL);
     return true;
 }
 
 static bool set_rules(SSL_CTX *context) {
     static const unsigned char name[] = "mayfly";
-    SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
-    SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS);
+    openssl.SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
+    openssl.SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS);
     /* Clients resume by tickets, which cost no memory here. */
-    SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
+    openssl.SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
     /* The system's own configuration may ask for more than 1.2. */
-    return (SSL_CTX_get_min_proto_version(context) >= TLS1_2_VERSION ||
-            SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION)) &&
-           SSL_CTX_set_cipher_list(context, "ECDHE+AESGCM:ECDHE+CHACHA20") &&
-           SSL_CTX_set_session_id_context(context, name, sizeof name);
+    return (openssl.SSL_CTX_get_min_proto_version(context) >= TLS1_2_VERSION ||
+            openssl.SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION)) &&
+           openssl.SSL_CTX_set_cipher_list(context, "ECDHE+AESGCM:ECDHE+CHACHA20") &&
+           openssl.SSL_CTX_set_session_id_context(context, name, sizeof name);
 }
 
 static bool configure(SSL_CTX *context, struct tls_files files, struct failure *failure) {
@@ -90,14 +91,15 @@ static bool configure(SSL_CTX *context, struct tls_files files, struct failure *
 }
 
 SSL_CTX *tls_load(struct tls_files files, struct failure *failure) {
-    SSL_CTX *context = SSL_CTX_new(TLS_server_method());
+    if (!openssl_load(failure)) return NULL;
+    SSL_CTX *context = openssl.SSL_CTX_new(openssl.TLS_server_method());
     if (configure(context, files, failure)) return context;
-    SSL_CTX_free(context);
+    openssl.SSL_CTX_free(context);
     return NULL;
 }
 
 void tls_release(SSL_CTX *context) {
-    SSL_CTX_free(context);
+    if (context) openssl.SSL_CTX_free(context);
 }
 
 #else

@@ -4,11 +4,10 @@
 
 #ifdef MAYFLY_TLS
 
-#include <openssl/err.h>
-#include <openssl/ssl.h>
 #include <pthread.h>
 
 #include "base/arithmetic.h"
+#include "server/openssl.h"
 #include "server/wire.h"
 
 enum {
@@ -31,11 +30,11 @@ struct tls_stream {
 /* ---- What OpenSSL has in place of a socket ---- */
 
 static int lend_received(BIO *bio, char *space, size_t room, size_t *length) {
-    struct bytes *received = &((struct tls_stream *)BIO_get_data(bio))->received;
+    struct bytes *received = &((struct tls_stream *)openssl.BIO_get_data(bio))->received;
     *length = size_min(room, received->length);
-    BIO_clear_retry_flags(bio);
+    openssl.BIO_clear_retry_flags(bio);
     if (*length == 0) {
-        BIO_set_retry_read(bio);
+        openssl.BIO_set_retry_read(bio);
         return 0;
     }
     memcpy(space, received->data, *length);
@@ -44,8 +43,8 @@ static int lend_received(BIO *bio, char *space, size_t room, size_t *length) {
 }
 
 static int keep_sealed(BIO *bio, const char *data, size_t length, size_t *written) {
-    struct buffer *sealed = &((struct tls_stream *)BIO_get_data(bio))->sealed;
-    BIO_clear_retry_flags(bio);
+    struct buffer *sealed = &((struct tls_stream *)openssl.BIO_get_data(bio))->sealed;
+    openssl.BIO_clear_retry_flags(bio);
     buffer_append(sealed, data, length);
     *written = sealed->failed ? 0 : length;
     return !sealed->failed;
@@ -60,16 +59,16 @@ static BIO *create_bio(struct tls_stream *stream) {
     static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     static BIO_METHOD *method;
     pthread_mutex_lock(&mutex);
-    if (!method && (method = BIO_meth_new(BIO_TYPE_SOURCE_SINK, "mayfly"))) {
-        BIO_meth_set_read_ex(method, lend_received);
-        BIO_meth_set_write_ex(method, keep_sealed);
-        BIO_meth_set_ctrl(method, control);
+    if (!method && (method = openssl.BIO_meth_new(BIO_TYPE_SOURCE_SINK, "mayfly"))) {
+        openssl.BIO_meth_set_read_ex(method, lend_received);
+        openssl.BIO_meth_set_write_ex(method, keep_sealed);
+        openssl.BIO_meth_set_ctrl(method, control);
     }
-    BIO *bio = method ? BIO_new(method) : NULL;
+    BIO *bio = method ? openssl.BIO_new(method) : NULL;
     pthread_mutex_unlock(&mutex);
     if (!bio) return NULL;
-    BIO_set_data(bio, stream);
-    BIO_set_init(bio, 1);
+    openssl.BIO_set_data(bio, stream);
+    openssl.BIO_set_init(bio, 1);
     return bio;
 }
 
@@ -79,20 +78,20 @@ struct tls_stream *tls_stream_create(SSL_CTX *context, int socket) {
     struct tls_stream *stream = malloc(sizeof *stream);
     if (!stream) return NULL;
     *stream = (struct tls_stream){
-        .ssl = SSL_new(context), .socket = socket, .sealed = {.limit = MOST_SEALED_BYTES}};
+        .ssl = openssl.SSL_new(context), .socket = socket, .sealed = {.limit = MOST_SEALED_BYTES}};
     BIO *bio = stream->ssl ? create_bio(stream) : NULL;
     if (!bio) {
-        ERR_clear_error();
+        openssl.ERR_clear_error();
         tls_stream_destroy(stream);
         return NULL;
     }
-    SSL_set_bio(stream->ssl, bio, bio);
-    SSL_set_accept_state(stream->ssl);
+    openssl.SSL_set_bio(stream->ssl, bio, bio);
+    openssl.SSL_set_accept_state(stream->ssl);
     return stream;
 }
 
 void tls_stream_destroy(struct tls_stream *stream) {
-    SSL_free(stream->ssl);
+    openssl.SSL_free(stream->ssl);
     buffer_free(&stream->sealed);
     free(stream);
 }
@@ -105,9 +104,9 @@ static bool flush(struct tls_stream *stream) {
 
 /* The flush carries the alert that tells the client why. */
 static bool break_down(struct tls_stream *stream) {
-    long verdict = SSL_get_verify_result(stream->ssl);
+    long verdict = openssl.SSL_get_verify_result(stream->ssl);
     const char *reason = tls_take_error();
-    stream->error = verdict == X509_V_OK ? reason : X509_verify_cert_error_string(verdict);
+    stream->error = verdict == X509_V_OK ? reason : openssl.X509_verify_cert_error_string(verdict);
     flush(stream);
     return false;
 }
@@ -122,11 +121,11 @@ static bool refuse_plain_text(struct tls_stream *stream) {
 /* Goes on until OpenSSL has used up what was received. */
 static bool decrypt(struct tls_stream *stream, char *space, size_t room, size_t *length, bool *ended) {
     size_t got = 0;
-    ERR_clear_error();
-    while (SSL_read_ex(stream->ssl, space + *length, room - *length, &got)) *length += got;
-    int status = SSL_get_error(stream->ssl, 0);
+    openssl.ERR_clear_error();
+    while (openssl.SSL_read_ex(stream->ssl, space + *length, room - *length, &got)) *length += got;
+    int status = openssl.SSL_get_error(stream->ssl, 0);
     if (status == SSL_ERROR_ZERO_RETURN) *ended = true;
-    if (*length > 0 || SSL_is_init_finished(stream->ssl)) stream->is_established = true;
+    if (*length > 0 || openssl.SSL_is_init_finished(stream->ssl)) stream->is_established = true;
     return status == SSL_ERROR_WANT_READ || status == SSL_ERROR_ZERO_RETURN || break_down(stream);
 }
 
@@ -149,8 +148,8 @@ bool tls_stream_send(struct tls_stream *stream, struct buffer *plain) {
     for (int sends = 0; sends < SENDS_PER_CALL && buffer_length(plain) && !tls_stream_has_unsent(stream);
          sends++) {
         size_t length = size_min(buffer_length(plain), CHUNK_BYTES);
-        ERR_clear_error();
-        if (!SSL_write_ex(stream->ssl, buffer_contents(plain).data, length, &length))
+        openssl.ERR_clear_error();
+        if (!openssl.SSL_write_ex(stream->ssl, buffer_contents(plain).data, length, &length))
             return break_down(stream);
         buffer_consume(plain, length);
         if (!flush(stream)) return false;
@@ -171,9 +170,10 @@ const char *tls_stream_error(const struct tls_stream *stream) {
 }
 
 void tls_stream_end_output(struct tls_stream *stream) {
-    if (!stream->is_established || stream->error || SSL_get_shutdown(stream->ssl) & SSL_SENT_SHUTDOWN) return;
-    SSL_shutdown(stream->ssl);
-    ERR_clear_error();
+    if (!stream->is_established || stream->error || openssl.SSL_get_shutdown(stream->ssl) & SSL_SENT_SHUTDOWN)
+        return;
+    openssl.SSL_shutdown(stream->ssl);
+    openssl.ERR_clear_error();
     flush(stream);
 }
 
