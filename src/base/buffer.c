@@ -11,7 +11,7 @@ static char *fail(struct buffer *buffer) {
     return NULL;
 }
 
-char *buffer_grow(struct buffer *buffer, size_t room) {
+OUT_OF_LINE char *buffer_grow(struct buffer *buffer, size_t room) {
     size_t length = buffer_length(buffer);
     size_t limit = buffer->limit ? buffer->limit : SIZE_MAX / 4;
     if (room > limit || length > limit - room) return fail(buffer);

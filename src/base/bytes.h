@@ -23,9 +23,17 @@ static inline bool bytes_start_with(struct bytes text, struct bytes prefix) {
     return text.length >= prefix.length && bytes_equal((struct bytes){text.data, prefix.length}, prefix);
 }
 
+static inline int byte_to_lower(char byte) {
+    return byte >= 'A' && byte <= 'Z' ? byte - 'A' + 'a' : byte;
+}
+
 /* Whether `text` is `word`, in any ASCII letter case. */
 static inline bool bytes_are_word(struct bytes text, const char *word) {
-    return text.length == strlen(word) && strncasecmp(text.data, word, text.length) == 0;
+    size_t length = strlen(word);
+    if (text.length != length) return false;
+    for (size_t i = 0; i < length; i++)
+        if (byte_to_lower(text.data[i]) != byte_to_lower(word[i])) return false;
+    return true;
 }
 
 /* memcpy that takes an empty view with no data. Returns the end of the copy. */

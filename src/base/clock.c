@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "base/compiler.h"
+
 enum { JUMP_MS = 5, UNINTERRUPTED_NS = 200000, MOST_TRIES = 8 };
 
 static int64_t read_ns(clockid_t clock) {
@@ -16,7 +18,7 @@ int64_t clock_monotonic_ns(void) {
     return read_ns(CLOCK_BOOTTIME);
 }
 
-int64_t clock_unix_offset_ms(void) {
+OUT_OF_LINE int64_t clock_unix_offset_ms(void) {
     static _Atomic int64_t known_ms;
     int64_t offset_ms = 0;
     /* A thread that is put to sleep between two readings would take its nap for a jump. */

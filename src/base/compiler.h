@@ -4,6 +4,11 @@
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define PRINTF_LIKE(format_index, first_value) __attribute__((format(printf, format_index, first_value)))
+/* For the few functions that every request goes through: all that they call is inlined, up to what is
+ * marked OUT_OF_LINE. Then a record's header, say, is decoded once and not by each accessor. */
+#define HOT_PATH __attribute__((flatten))
+#define OUT_OF_LINE __attribute__((noinline))
+
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
 enum { CACHE_LINE_BYTES = 64 };

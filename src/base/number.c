@@ -11,9 +11,8 @@ bool number_parse_unsigned(struct bytes text, uint64_t *number) {
     uint64_t value = 0;
     for (size_t i = 0; i < text.length; i++) {
         unsigned digit = (unsigned)(text.data[i] - '0');
-        if (digit > 9 || __builtin_mul_overflow(value, 10, &value) ||
-            __builtin_add_overflow(value, digit, &value))
-            return false;
+        if (digit > 9 || (value >= UINT64_MAX / 10 && value > (UINT64_MAX - digit) / 10)) return false;
+        value = value * 10 + digit;
     }
     *number = value;
     return true;

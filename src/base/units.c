@@ -3,6 +3,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "base/compiler.h"
+
 /* A list of units starts with the one that a bare number has, and ends with a NULL name. Of those with
  * one factor, the first is the one printed. */
 struct unit {
@@ -90,7 +92,7 @@ static enum units_result parse_signed_amount(struct bytes text, const struct uni
     return result;
 }
 
-enum units_result units_parse_duration(struct bytes text, int64_t *duration_ms) {
+OUT_OF_LINE enum units_result units_parse_duration(struct bytes text, int64_t *duration_ms) {
     return parse_signed_amount(text, milliseconds, duration_ms);
 }
 
@@ -127,6 +129,6 @@ char *units_format_duration_us(char out[UNITS_TEXT_BYTES], int64_t duration_us) 
     return format_signed_amount(out, duration_us, microseconds);
 }
 
-char *units_format_size(char out[UNITS_TEXT_BYTES], uint64_t size) {
+OUT_OF_LINE char *units_format_size(char out[UNITS_TEXT_BYTES], uint64_t size) {
     return format_amount(out, "", size, sizes);
 }

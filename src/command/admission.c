@@ -62,7 +62,7 @@ static bool fail_arity(const struct call *call) {
                 "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command");
 }
 
-bool admission_check_fully(struct call *call, bool lacks_line_end) {
+OUT_OF_LINE bool admission_check_fully(struct call *call, bool lacks_line_end) {
     const struct session *session = call->session;
     if (!call->command) return admission_fail_unknown(call, call->arguments[0]);
     if (!find_subcommand(call)) return false;

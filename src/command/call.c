@@ -26,7 +26,7 @@ static bool fail_with_usage(const struct call *call, const struct failure *failu
     return false;
 }
 
-bool call_fail_syntax(const struct call *call, size_t index) {
+OUT_OF_LINE bool call_fail_syntax(const struct call *call, size_t index) {
     struct failure failure = {"ERR syntax error"};
     if (call_is_typed(call) && index < call->count && !(call->command->flags & COMMAND_SECRET))
         failure_set(&failure, "ERR syntax error at '%.*s'", SHOWN(call->arguments[index]));
@@ -55,8 +55,8 @@ bool call_integer(const struct call *call, size_t index, int64_t *number) {
     return false;
 }
 
-bool call_duration(const struct call *call, size_t index, const char *what, int64_t least_ms, int64_t most_ms,
-                   int64_t *duration_ms) {
+OUT_OF_LINE bool call_duration(const struct call *call, size_t index, const char *what, int64_t least_ms,
+                               int64_t most_ms, int64_t *duration_ms) {
     enum units_result result = units_parse_duration(call->arguments[index], duration_ms);
     if (result == UNITS_OK && *duration_ms >= least_ms && *duration_ms <= most_ms) return true;
     char least[UNITS_TEXT_BYTES];

@@ -36,7 +36,7 @@ static size_t keys_end(const struct call *call) {
     return keys.first ? end : 0;
 }
 
-bool dispatch_find_keys(struct call *call) {
+OUT_OF_LINE bool dispatch_find_keys(struct call *call) {
     size_t first = (size_t)call->command->keys.first;
     size_t step = (size_t)call->command->keys.step;
     size_t end = keys_end(call);
@@ -87,7 +87,7 @@ static bool prepare(struct call *call, struct planned *planned) {
 }
 
 /* The clock was last read before this command, or before a few fast ones whose time does not matter. */
-static void note_if_slow(const struct call *call) {
+OUT_OF_LINE static void note_if_slow(const struct call *call) {
     int64_t started_ns = store_now_ns(call->access);
     store_tick(call->access);
     int64_t took_us = (store_now_ns(call->access) - started_ns) / 1000;
@@ -163,9 +163,10 @@ static enum request_result gather(struct session *session, const struct session_
     return REQUEST_READY;
 }
 
-static enum session_status handle_non_request(struct session *session, struct session_turn *turn,
-                                              enum request_result result, const struct request *request,
-                                              const struct failure *error) {
+OUT_OF_LINE static enum session_status handle_non_request(struct session *session, struct session_turn *turn,
+                                                          enum request_result result,
+                                                          const struct request *request,
+                                                          const struct failure *error) {
     session_consume(turn, request->consumed);
     if (result == REQUEST_SKIPPED) return SESSION_BUSY;
     if (result == REQUEST_HANG_UP) return SESSION_DONE;
@@ -178,7 +179,7 @@ static enum session_status handle_non_request(struct session *session, struct se
     return result == REQUEST_REFUSED ? SESSION_BUSY : SESSION_DONE;
 }
 
-enum session_status dispatch_run(struct session *session, struct session_turn *turn) {
+HOT_PATH enum session_status dispatch_run(struct session *session, struct session_turn *turn) {
     struct executor *executor = session->executor;
     struct batch batch;
     struct failure error;

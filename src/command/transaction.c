@@ -62,7 +62,7 @@ void transaction_spoil(struct session *session) {
     if (session->client.in_transaction) session->transaction->spoiled = true;
 }
 
-bool transaction_queue(const struct call *call) {
+OUT_OF_LINE bool transaction_queue(const struct call *call) {
     struct transaction *transaction = call->session->transaction;
     if (!call->session->client.in_transaction || call->command->flags & COMMAND_NOT_QUEUED) return false;
     size_t bytes = sizeof(struct queued) + call->count * sizeof(struct bytes);

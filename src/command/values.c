@@ -24,12 +24,12 @@ static bool reply_value(const struct call *call, const struct store_key *key, en
     return found;
 }
 
-void command_get(struct call *call) {
+HOT_PATH void command_get(struct call *call) {
     struct store_item item;
     reply_value(call, call->keys, STORE_READ, &item);
 }
 
-void command_mget(struct call *call) {
+HOT_PATH void command_mget(struct call *call) {
     struct store_item item;
     reply_array(call->reply, call->key_count);
     for (size_t i = 0; i < call->key_count; i++) reply_value(call, &call->keys[i], STORE_READ, &item);
@@ -42,8 +42,9 @@ static bool condition_holds(const struct set_options *options, const struct stor
 }
 
 /* SET with anything that depends on the old item. With `returns_old`, that is the reply. */
-static enum set_outcome set_over_old(const struct call *call, struct bytes value,
-                                     const struct set_options *options, struct store_traits traits) {
+OUT_OF_LINE static enum set_outcome set_over_old(const struct call *call, struct bytes value,
+                                                 const struct set_options *options,
+                                                 struct store_traits traits) {
     struct store_item old;
     struct reply_mark before = reply_mark(call->reply);
     bool found = options->returns_old ? reply_value(call, call->keys, STORE_READ, &old)
@@ -114,7 +115,7 @@ static bool parse_set_options(const struct call *call, struct set_options *optio
     return true;
 }
 
-void command_set(struct call *call) {
+HOT_PATH void command_set(struct call *call) {
     struct set_options options = {0};
     if (!parse_set_options(call, &options)) return;
     enum set_outcome outcome = set(call, call->arguments[2], &options);

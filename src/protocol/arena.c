@@ -12,7 +12,7 @@ struct arena_block {
     alignas(REQUEST_ARENA_ALIGNMENT) char memory[];
 };
 
-void *request_arena_grow(struct request_arena *arena, size_t size) {
+OUT_OF_LINE void *request_arena_grow(struct request_arena *arena, size_t size) {
     if (size > SIZE_MAX / 2) return NULL;
     size_t taken = (size / REQUEST_ARENA_ALIGNMENT + 1) * REQUEST_ARENA_ALIGNMENT;
     size_t capacity = taken > USUAL_CAPACITY ? taken : USUAL_CAPACITY;

@@ -72,7 +72,7 @@ static size_t append_escape(struct buffer *out, struct bytes text) {
     return length;
 }
 
-void quote_append(struct buffer *out, struct bytes string) {
+OUT_OF_LINE void quote_append(struct buffer *out, struct bytes string) {
     buffer_append_text(out, "\"");
     for (size_t done = 0; done < string.length && !out->failed;) {
         const char *run = string.data + done;

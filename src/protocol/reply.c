@@ -51,7 +51,7 @@ static inline bool is_inside_json(const struct reply *reply) {
 }
 
 /* Writes what follows a value: a separator, or the ends of the containers and of the line that it fills. */
-static void finish_value(struct reply *reply) {
+OUT_OF_LINE static void finish_value(struct reply *reply) {
     for (; reply->depth > 0; reply->depth--) {
         struct reply_container *container = &reply->open[reply->depth - 1];
         if (++container->written < container->count) {

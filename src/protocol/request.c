@@ -3,9 +3,10 @@
 #include "protocol/line.h"
 #include "protocol/resp.h"
 
-enum request_result request_parse(struct request_parser *parser, const struct request_limits *limits,
-                                  struct request_input input, struct request_arena *arena,
-                                  struct request *request, struct failure *error) {
+OUT_OF_LINE static enum request_result parse_any(struct request_parser *parser,
+                                                 const struct request_limits *limits,
+                                                 struct request_input input, struct request_arena *arena,
+                                                 struct request *request, struct failure *error) {
     *request = (struct request){0};
     if (input.bytes.length == 0) return REQUEST_INCOMPLETE;
     const char *start = input.bytes.data;
@@ -19,4 +20,14 @@ enum request_result request_parse(struct request_parser *parser, const struct re
     }
     request->is_resp = *start == '*';
     return request->is_resp ? resp_parse(&parsing) : line_parse(&parsing);
+}
+
+enum request_result request_parse(struct request_parser *parser, const struct request_limits *limits,
+                                  struct request_input input, struct request_arena *arena,
+                                  struct request *request, struct failure *error) {
+    if (LIKELY(parser->skipping == SKIPPING_NOTHING && parser->scanned == 0 &&
+               resp_parse_short(input.bytes, arena, request) &&
+               request->consumed <= limits->max_request_bytes))
+        return REQUEST_READY;
+    return parse_any(parser, limits, input, arena, request, error);
 }

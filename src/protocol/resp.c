@@ -147,6 +147,38 @@ enum request_result resp_parse(struct parsing *parsing) {
     return parse_from_start(parsing);
 }
 
+/* "$<1 to 4 digits>\r\n<bytes>\r\n". Returns what follows, or NULL for anything else. */
+static inline const char *read_short_argument(const char *at, const char *end, struct bytes *argument) {
+    enum { MOST_DIGITS = 4 };
+    if (UNLIKELY(end - at < 1 + MOST_DIGITS + 2 || at[0] != '$')) return NULL;
+    size_t length = (unsigned)(at[1] - '1');
+    if (UNLIKELY(length++ > 8)) return NULL;
+    at += 2;
+    for (int digits = 1; !is_crlf(at); digits++) {
+        unsigned digit = (unsigned)(*at++ - '0');
+        if (UNLIKELY(digit > 9 || digits == MOST_DIGITS)) return NULL;
+        length = length * 10 + digit;
+    }
+    *argument = (struct bytes){at + 2, length};
+    return LIKELY(length + 4 <= (size_t)(end - at) && is_crlf(at + 2 + length)) ? at + length + 4 : NULL;
+}
+
+bool resp_parse_short(struct bytes input, struct request_arena *arena, struct request *request) {
+    const char *at = input.data;
+    const char *end =
+        at + (input.length < REQUEST_MAX_BYTES_BEFORE_AUTH ? input.length : REQUEST_MAX_BYTES_BEFORE_AUTH);
+    if (input.length < 4 || at[0] != '*' || at[1] < '1' || at[1] > '9' || !is_crlf(at + 2)) return false;
+    uint32_t count = (uint32_t)(at[1] - '0');
+    struct bytes *arguments = request_arena_allocate(arena, count * sizeof *arguments);
+    if (UNLIKELY(!arguments)) return false;
+    at += 4;
+    for (struct bytes *argument = arguments; argument < arguments + count; argument++)
+        if (UNLIKELY(!(at = read_short_argument(at, end, argument)))) return false;
+    *request = (struct request){
+        .arguments = arguments, .count = count, .is_resp = true, .consumed = (size_t)(at - input.data)};
+    return true;
+}
+
 enum request_result resp_skip(struct parsing *parsing) {
     struct request_parser *parser = parsing->parser;
     const char *at = parsing->start, *end = parsing->end;

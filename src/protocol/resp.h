@@ -8,3 +8,7 @@ enum request_result resp_parse(struct parsing *parsing);
 
 /* Throws away what has come of a refused request. */
 enum request_result resp_skip(struct parsing *parsing);
+
+/* Takes the usual request, which is whole and too short to pass any limit, at a fraction of the cost. False
+ * for any other, right or wrong: resp_parse has the last word. */
+bool resp_parse_short(struct bytes input, struct request_arena *arena, struct request *request);

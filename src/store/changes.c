@@ -10,7 +10,16 @@ void changes_tell(struct store_access *access, const struct store_change *change
     claims_hear(access, change, hash);
 }
 
-void changes_end_step(struct store_access *access) {
+OUT_OF_LINE void changes_tell_of_record(struct store_access *access, struct store_change change,
+                                        const uint8_t *at, uint64_t hash) {
+    struct store_item item;
+    record_view(at, &item);
+    change.item = &item;
+    change.database = item.database;
+    changes_tell(access, &change, hash);
+}
+
+OUT_OF_LINE void changes_end_step(struct store_access *access) {
     access->owes_step_end = false;
     LIST_EACH(link, &access->store->observers) {
         struct store_observer *observer = CONTAINER_OF(link, struct store_observer, link);

@@ -39,7 +39,7 @@ struct store_access {
     bool room_is_promised; /* by store_check_room, until the next store_unlock */
     struct list unsettled_claims;
     struct tally counters[COUNTER_COUNT];
-    size_t usual_record_bytes; /* how much of a record is worth prefetching */
+    size_t usual_item_bytes; /* the last key and value: a guess at how much of a record to prefetch */
     int64_t nothing_due_at_ms;
     unsigned sweep_cursor, tidy_cursor;
     uint64_t random;
@@ -76,6 +76,8 @@ bool lock_try(struct store_access *access, struct shard *shard);
 
 /* changes.c */
 void changes_tell(struct store_access *access, const struct store_change *change, uint64_t hash);
+void changes_tell_of_record(struct store_access *access, struct store_change change, const uint8_t *at,
+                            uint64_t hash);
 void changes_end_step(struct store_access *access);
 
 static inline bool changes_are_heard(const struct store *store) {
@@ -85,12 +87,7 @@ static inline bool changes_are_heard(const struct store *store) {
 static inline void changes_report(struct store_access *access, struct store_change change, const uint8_t *at,
                                   uint64_t hash) {
     access_count(access, COUNTER_CHANGES);
-    if (!changes_are_heard(access->store)) return;
-    struct store_item item;
-    record_view(at, &item);
-    change.item = &item;
-    change.database = item.database;
-    changes_tell(access, &change, hash);
+    if (changes_are_heard(access->store)) changes_tell_of_record(access, change, at, hash);
 }
 
 /* items.c: removes a record for good, counts it and reports it. */

@@ -9,8 +9,8 @@ struct target {
     struct spot spot;
 };
 
-void item_drop(struct store_access *access, struct shard *shard, struct spot spot, uint64_t hash,
-               enum store_cause cause) {
+OUT_OF_LINE void item_drop(struct store_access *access, struct shard *shard, struct spot spot, uint64_t hash,
+                           enum store_cause cause) {
     if (cause == CAUSE_EVICT) access_count(access, COUNTER_EVICTIONS);
     if (cause == CAUSE_EXPIRE) access_count(access, COUNTER_EXPIRATIONS);
     changes_report(access, (struct store_change){.cause = cause}, spot.at, hash);
@@ -83,7 +83,7 @@ static enum store_result rewrite(struct target *target, struct record *record) {
     return write_record(target, record, record->value.length, 0) ? STORE_OK : STORE_NO_MEMORY;
 }
 
-static void move_to_tail(struct target *target) {
+OUT_OF_LINE static void move_to_tail(struct target *target) {
     struct shard *shard = target->shard;
     const struct segment *holder = segments_holder(&shard->segments, *target->spot.slot);
     bool is_last = place_segment(*target->spot.slot) == shard->segments.tails[QUEUE_MAIN] &&
@@ -102,15 +102,15 @@ static inline void look_at(struct target *target, enum store_look look, struct s
     uint8_t *at = target->spot.at;
     record_view(at, item);
     if (look == STORE_PEEK) return;
-    target->access->usual_record_bytes = record_bytes(at);
+    target->access->usual_item_bytes = item->key.length + item->value.length;
     uint8_t state = (uint8_t)((at[0] & ~STATE_POLICY) | (look == STORE_READ ? STATE_WAS_READ : 0) |
                               policy_use(&target->shard->policy, at[0] & STATE_POLICY));
     /* A hot item's line stays shared between cores. */
     if (state != at[0]) at[0] = state;
 }
 
-bool store_get(struct store_access *access, const struct store_key *key, enum store_look look,
-               struct store_item *item) {
+HOT_PATH bool store_get(struct store_access *access, const struct store_key *key, enum store_look look,
+                        struct store_item *item) {
     struct target target = aim(access, key);
     bool found = is_live(&target);
     if (look == STORE_READ) access_count(access, found ? COUNTER_HITS : COUNTER_MISSES);
@@ -133,7 +133,8 @@ static struct extent outside_extent(const struct target *target) {
     return target->spot.at ? record_outside(target->spot.at).extent : (struct extent){0};
 }
 
-static enum store_result refuse_if_full(struct target *target, struct record record, size_t outside_bytes) {
+OUT_OF_LINE static enum store_result refuse_if_full(struct target *target, struct record record,
+                                                    size_t outside_bytes) {
     struct store_access *access = target->access;
     record.outside = (struct extent){0};
     record.stamp = outside_bytes > 0;
@@ -187,7 +188,7 @@ static inline bool write_value(struct target *target, struct record *record, siz
     return written;
 }
 
-static bool remove_key(struct target *target, enum store_cause cause) {
+OUT_OF_LINE static bool remove_key(struct target *target, enum store_cause cause) {
     bool was_live = is_live(target);
     if (target->spot.at) item_drop(target->access, target->shard, target->spot, target->key->hash, cause);
     if (changes_are_heard(target->access->store)) claims_key_removed(target->access, target->key);
@@ -199,26 +200,48 @@ bool store_delete(struct store_access *access, const struct store_key *key) {
     return remove_key(&target, CAUSE_DELETE);
 }
 
-enum store_result store_put(struct store_access *access, const struct store_key *key, struct bytes value,
-                            struct store_traits traits, enum store_cause cause) {
+/* Most overwrites change nothing but the value's bytes and the deadline, and so no count and no place. */
+static inline bool overwrite_alike(const struct target *target, const struct record *record) {
+    uint8_t *at = target->spot.at;
+    if (!at || at[1] > FIELD_DEADLINE || at[1] != record_needed_fields(record) || record_is_outside(at) ||
+        record_value_length_field(at) != record->value.length || policy_of(target) == EVICTION_LRU)
+        return false;
+    struct shard *shard = target->shard;
+    if (UNLIKELY(record->traits.deadline_ms < record_deadline_ms(at))) {
+        segments_note_deadline(&shard->segments, *target->spot.slot, record->traits.deadline_ms);
+        shard_publish(shard);
+    }
+    bytes_copy((char *)record_value(at).data, record->value);
+    record_set_field(at, FIELD_DEADLINE, (uint64_t)record->traits.deadline_ms);
+    at[0] = policy_use(&shard->policy, at[0] & STATE_POLICY);
+    return true;
+}
+
+OUT_OF_LINE HOT_PATH static enum store_result put_anew(struct target *target, struct record record) {
+    struct store_access *access = target->access;
+    size_t length = record.value.length;
+    size_t outside_bytes = belongs_outside(target, length) ? pool_round_up(target->shard->pool, length) : 0;
+    enum store_result result = make_room(target, &record, outside_bytes);
+    if (UNLIKELY(result != STORE_OK)) return result;
+    bool is_new = !target->spot.at;
+    if (is_new && UNLIKELY(access->store->limits.max_items) && !room_add_item(access, target->shard))
+        return STORE_FULL;
+    if (LIKELY(write_value(target, &record, outside_bytes))) return STORE_OK;
+    if (is_new) room_count_items(access->store, -1);
+    return STORE_NO_MEMORY;
+}
+
+HOT_PATH enum store_result store_put(struct store_access *access, const struct store_key *key,
+                                     struct bytes value, struct store_traits traits, enum store_cause cause) {
     struct target target = aim(access, key);
     if (UNLIKELY(traits_gone_ms(traits) <= access->now_ms)) {
         remove_key(&target, CAUSE_DELETE);
         return STORE_OK;
     }
     struct record record = {.key = key->name, .value = value, .traits = traits, .database = key->database};
-    size_t outside_bytes =
-        belongs_outside(&target, value.length) ? pool_round_up(target.shard->pool, value.length) : 0;
-    enum store_result result = make_room(&target, &record, outside_bytes);
+    enum store_result result = overwrite_alike(&target, &record) ? STORE_OK : put_anew(&target, record);
     if (UNLIKELY(result != STORE_OK)) return result;
-    bool is_new = !target.spot.at;
-    if (is_new && UNLIKELY(access->store->limits.max_items) && !room_add_item(access, target.shard))
-        return STORE_FULL;
-    if (UNLIKELY(!write_value(&target, &record, outside_bytes))) {
-        if (is_new) room_count_items(access->store, -1);
-        return STORE_NO_MEMORY;
-    }
-    access->usual_record_bytes = record_bytes(target.spot.at);
+    access->usual_item_bytes = key->name.length + value.length;
     access_count(access, COUNTER_WRITES);
     report(&target, (struct store_change){.cause = cause});
     return STORE_OK;

@@ -5,7 +5,7 @@
 
 #include "store/room.h"
 
-enum { SPINS = 200, YIELDS = 20, NAP_NS = 50000, MOST_PREFETCHED_BYTES = 1024 };
+enum { SPINS = 200, YIELDS = 20, NAP_NS = 50000, USUAL_HEADER_BYTES = 10, MOST_PREFETCHED_BYTES = 1024 };
 
 static inline bool try_to_own(struct shard *shard, struct store_access *access) {
     struct store_access *nobody = NULL;
@@ -25,7 +25,7 @@ static void relax_cpu(void) {
 #endif
 }
 
-__attribute__((noinline)) static void wait_to_own(struct shard *shard, struct store_access *access) {
+OUT_OF_LINE static void wait_to_own(struct shard *shard, struct store_access *access) {
     unsigned tries = 0;
     do {
         if (tries < SPINS) {
@@ -76,7 +76,7 @@ void store_key_set_add(struct store_key_set *set, const struct store_key *key) {
     set->stripes[stripe_of(key->hash) / 64] |= (uint64_t)1 << (stripe_of(key->hash) % 64);
 }
 
-void store_lock_set(struct store_access *access, const struct store_key_set *set) {
+OUT_OF_LINE void store_lock_set(struct store_access *access, const struct store_key_set *set) {
     if (access->depth > 0) {
         access->depth++;
         return;
@@ -124,7 +124,8 @@ static void prefetch_record(const struct shard *shard, uint64_t hash, size_t byt
     __builtin_prefetch(at + bytes - 1);
 }
 
-void store_prefetch(struct store_access *access, const struct store_key *keys, size_t count) {
+OUT_OF_LINE HOT_PATH void store_prefetch(struct store_access *access, const struct store_key *keys,
+                                         size_t count) {
     struct store *store = access->store;
     for (size_t i = 0; i < count; i++) {
         const struct shard *shard = store_shard(store, keys[i].hash);
@@ -132,7 +133,7 @@ void store_prefetch(struct store_access *access, const struct store_key *keys, s
         index_prefetch(&shard->index, keys[i].hash);
     }
     /* Reading a group takes the lock. A busy shard is passed over, for this is only a hint. */
-    size_t bytes = size_min(size_max(access->usual_record_bytes, CACHE_LINE_BYTES), MOST_PREFETCHED_BYTES);
+    size_t bytes = size_min(access->usual_item_bytes + USUAL_HEADER_BYTES, MOST_PREFETCHED_BYTES);
     for (size_t i = 0; i < count; i++) {
         struct shard *shard = store_shard(store, keys[i].hash);
         bool borrowed = try_to_own(shard, access);

@@ -190,7 +190,7 @@ static bool map_alone(struct pool *pool, size_t bytes, struct extent *extent) {
     return true;
 }
 
-bool pool_take(struct pool *pool, size_t least, size_t wanted, struct extent *extent) {
+OUT_OF_LINE bool pool_take(struct pool *pool, size_t least, size_t wanted, struct extent *extent) {
     *extent = (struct extent){0};
     wanted = pool_round_up(pool, wanted);
     if (wanted > chunk_bytes(pool)) return map_alone(pool, wanted, extent);
@@ -199,7 +199,7 @@ bool pool_take(struct pool *pool, size_t least, size_t wanted, struct extent *ex
     return true;
 }
 
-void pool_give(struct pool *pool, struct extent *extent) {
+OUT_OF_LINE void pool_give(struct pool *pool, struct extent *extent) {
     struct chunk *chunk = extent->chunk;
     if (chunk) {
         struct page_run run = {(unsigned)((size_t)(extent->base - chunk->base) / pool->page_bytes),

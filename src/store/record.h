@@ -57,6 +57,7 @@ struct record {
 static inline size_t record_fields_bytes(unsigned fields) {
     static const uint8_t low[16] = {0, 5, 3, 8, 2, 7, 5, 10, 1, 6, 4, 9, 3, 8, 6, 11};
     static const uint8_t high[16] = {0, 4, 4, 8, 8, 12, 12, 16, 8, 12, 12, 16, 16, 20, 20, 24};
+    if (LIKELY(fields <= FIELD_DEADLINE)) return (size_t)fields * 5;
     return (size_t)low[fields & 15] + high[fields >> 4];
 }
 
@@ -67,7 +68,8 @@ static inline size_t record_field_offset(const uint8_t *at, enum record_field fi
 /* 0 if the record lacks it. */
 static inline uint64_t record_field(const uint8_t *at, enum record_field field) {
     uint64_t value = 0;
-    if (at[1] & field) memcpy(&value, at + record_field_offset(at, field), record_fields_bytes(field));
+    if (UNLIKELY(at[1] & field))
+        memcpy(&value, at + record_field_offset(at, field), record_fields_bytes(field));
     return value;
 }
 
@@ -82,7 +84,9 @@ static inline struct bytes record_key(const uint8_t *at) {
 }
 
 static inline size_t record_value_length_field(const uint8_t *at) {
-    return (size_t)at[3] | (size_t)at[4] << 8;
+    uint16_t length = 0;
+    memcpy(&length, at + 3, sizeof length);
+    return length;
 }
 
 static inline bool record_is_outside(const uint8_t *at) {
@@ -121,7 +125,10 @@ static inline unsigned record_database(const uint8_t *at) {
 
 static inline int64_t record_deadline_ms(const uint8_t *at) {
     if (!(at[1] & FIELD_DEADLINE)) return STORE_NEVER;
-    return (int64_t)(record_field(at, FIELD_DEADLINE) | record_field(at, FIELD_FAR) << 40);
+    /* One load, which takes the end of the header along. Five bytes put together in memory would stall. */
+    uint64_t word = 0;
+    memcpy(&word, at + RECORD_HEADER_BYTES - 3, sizeof word);
+    return (int64_t)(word >> 24 | record_field(at, FIELD_FAR) << 40);
 }
 
 static inline struct store_traits record_traits(const uint8_t *at) {
@@ -135,7 +142,7 @@ static inline int64_t traits_gone_ms(struct store_traits traits) {
 }
 
 static inline int64_t record_gone_ms(const uint8_t *at) {
-    return traits_gone_ms(record_traits(at));
+    return UNLIKELY(at[1] & FIELD_GRACE) ? traits_gone_ms(record_traits(at)) : record_deadline_ms(at);
 }
 
 static inline bool record_is_gap(const uint8_t *at) {

@@ -136,7 +136,7 @@ static bool shrink_shards(struct store_access *access) {
     return pool_used_bytes(&store->pool) < used;
 }
 
-bool room_free_some(struct store_access *access, struct room_effort *effort) {
+OUT_OF_LINE bool room_free_some(struct store_access *access, struct room_effort *effort) {
     bool refusing = access->store->limits.eviction == EVICTION_NONE;
     struct survey survey;
     survey_shards(access, &survey);
@@ -198,7 +198,7 @@ static struct shard *lock_item_victim(struct store_access *access, struct shard 
     return victim->sizes.items > 0 ? victim : NULL;
 }
 
-bool room_add_item(struct store_access *access, struct shard *shard) {
+OUT_OF_LINE bool room_add_item(struct store_access *access, struct shard *shard) {
     struct store *store = access->store;
     if (atomic_fetch_add_explicit(&store->item_count, 1, memory_order_relaxed) < store->limits.max_items)
         return true;
@@ -222,7 +222,7 @@ static void free_until_within_memory(struct store_access *access) {
     while (room_is_short(access->store, 0) && room_free_some(access, &effort)) continue;
 }
 
-void room_settle_grown(struct store_access *access) {
+OUT_OF_LINE void room_settle_grown(struct store_access *access) {
     struct shard *shard = access->grown;
     access->grown = NULL;
     if (compaction_is_due(shard, GAPS_WHILE_ROOMY)) compaction_step(shard);
@@ -265,7 +265,7 @@ enum store_result store_check_room(struct store_access *access, size_t items, si
         /* Outside values are rounded up to pages, which adds at most as much again. */
         size_t growth =
             (largest > store->max_inside_value_bytes ? 2 * bytes : bytes) + items * BYTES_PER_ITEM;
-        if (items_fit && room_allows_growth(store, growth)) break;
+        if (items_fit && (growth == 0 || room_allows_growth(store, growth))) break;
         if (!room_free_expired(access)) return STORE_FULL;
     }
     access->room_is_promised = true;

@@ -96,8 +96,8 @@ static bool take_extent(const struct segments *segments, struct pool *pool, size
     return pool_take(pool, segments->count < FEW_SEGMENTS ? least : wanted, wanted, extent);
 }
 
-bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue_id queue, size_t bytes,
-                        int64_t stamp) {
+OUT_OF_LINE bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue_id queue,
+                                    size_t bytes, int64_t stamp) {
     struct extent extent;
     if (segments->first_unused == NO_SEGMENT && !grow_table(segments, pool)) return false;
     if (!take_extent(segments, pool, bytes, &extent)) return false;
@@ -127,7 +127,7 @@ bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue
     return true;
 }
 
-static void release(struct segments *segments, struct pool *pool, uint16_t number) {
+OUT_OF_LINE static void release(struct segments *segments, struct pool *pool, uint16_t number) {
     struct segment *segment = &segments->table[number];
     *(segment->previous ? &segments->table[segment->previous].next : &segments->heads[segment->queue]) =
         segment->next;

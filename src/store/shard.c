@@ -47,8 +47,8 @@ bool shard_confirm_head(struct shard *shard, enum queue_id queue) {
     return false;
 }
 
-void shard_gather(const struct shard *shard, uint16_t number, uint32_t *offset, uint32_t end, size_t most,
-                  struct record_batch *batch) {
+HOT_PATH void shard_gather(const struct shard *shard, uint16_t number, uint32_t *offset, uint32_t end,
+                           size_t most, struct record_batch *batch) {
     const uint8_t *base = shard->bases[number];
     uint32_t next = *offset;
     size_t count = 0;
@@ -88,7 +88,7 @@ static void add_to_index(void *context, struct shard *shard, uint32_t place, uin
 }
 
 /* Reading the segments in their order is much faster than following the old index into them. */
-bool shard_resize_index(struct shard *shard, size_t items) {
+OUT_OF_LINE bool shard_resize_index(struct shard *shard, size_t items) {
     struct extent memory;
     size_t bytes = index_bytes_for(items);
     if (!pool_take(shard->pool, bytes, bytes, &memory)) return false;
