@@ -1,0 +1,105 @@
+"""pymemcache, Django, php-memcached and Laravel on the memcached port."""
+
+from pathlib import Path
+
+import pytest
+from django.core.cache.backends.memcached import PyMemcacheCache
+from memcached_client import BOTH_PORTS
+from programs import run
+from pymemcache import serde
+from pymemcache.client.base import Client
+from pymemcache.client.hash import HashClient
+from pymemcache.exceptions import MemcacheClientError, MemcacheServerError
+
+HERE = Path(__file__).resolve().parent
+EVERY_BYTE = bytes(range(256))
+
+
+@pytest.fixture
+def daemon(start):
+    return start("--max-value-size=2mb", listeners=BOTH_PORTS)
+
+
+@pytest.fixture
+def port(daemon):
+    return daemon.ports["memcached-port"]
+
+
+def test_pymemcache(port, client):
+    cache = Client(("127.0.0.1", port), default_noreply=False)
+    assert cache.set("a", EVERY_BYTE * 4096, expire=100)
+    assert cache.get("a") == client.call("GET", "a") == EVERY_BYTE * 4096
+    assert (cache.add("a", "x"), cache.replace("b", "x"), cache.add("b", "2")) == (False, False, True)
+    assert cache.append("b", "3") and cache.prepend("b", "1")
+    assert (cache.incr("b", 7), cache.decr("b", 1000), cache.incr("c", 1)) == (130, 0, None)
+    _, cas = cache.gets("b")
+    assert [cache.cas(key, "new", cas) for key in "bbc"] == [True, False, None]
+    assert cache.set_many({"c": "1", "d": "2"}) == []
+    assert cache.get_many(["b", "c", "e"]) == {"b": b"new", "c": b"1"}
+    assert cache.touch("c", 500) and 400 < client.call("TTL", "c") <= 500
+    assert (cache.delete("c"), cache.delete("c")) == (True, False)
+    assert cache.stats()[b"curr_items"] == 3
+    assert cache.stats("settings")[b"item_size_max"] == 2 << 20
+    assert cache.version().startswith(b"1.6.")
+    with pytest.raises(MemcacheClientError, match="non-numeric"):
+        cache.incr("b", 1)
+    with pytest.raises(MemcacheServerError, match="too large"):
+        cache.set("a", bytes(3 << 20))
+    assert cache.get("a") is None
+    assert cache.flush_all() and cache.get("b") is None
+
+
+def test_pymemcache_stays_in_step_without_replies(port):
+    cache = Client(("127.0.0.1", port), serde=serde.pickle_serde)
+    values = {"text": "é", "number": 5, "object": {"a": [1.5, None]}, "bytes": b"\x80\r\n"}
+    cache.set_many(values)
+    cache.set("huge", bytes(3 << 20))
+    cache.add("text", "other")
+    cache.delete("missing")
+    assert cache.get_many([*values, "huge"]) == values
+
+
+def test_pymemcache_spreads_keys_over_two_daemons(start):
+    daemons = [start(listeners=BOTH_PORTS) for _ in range(2)]
+    cache = HashClient([("127.0.0.1", daemon.ports["memcached-port"]) for daemon in daemons])
+    values = {f"key{number}": b"%d" % number for number in range(200)}
+    cache.set_many(values)
+    assert cache.get_many(list(values)) == values
+    counts = [daemon.stats()["items"] for daemon in daemons]
+    assert sum(counts) == 200 and min(counts) > 0
+
+
+def test_django(port, client):
+    cache = PyMemcacheCache(f"127.0.0.1:{port}", {})
+    cache.set("user", {"name": "Ada"})
+    assert cache.get("user") == {"name": "Ada"}
+    assert 200 < client.call("TTL", ":1:user") <= 300
+    assert (cache.add("user", 1), cache.add("count", 1)) == (False, True)
+    assert (cache.incr("count", 10), cache.decr("count", 3), cache.get("count")) == (11, 8, 8)
+    with pytest.raises(ValueError):
+        cache.incr("missing")
+    assert cache.set_many({"a": None, "b": [2]}, timeout=None) == []
+    assert cache.get_many(["a", "b", "c"]) == {"a": None, "b": [2]}
+    assert client.call("TTL", ":1:a") == -1
+    assert cache.get_or_set("c", lambda: "made") == cache.get("c") == "made"
+    # Django sends 0 as a negative time, and more than 30 days as a Unix time.
+    cache.set("c", "gone", timeout=0)
+    assert not cache.has_key("c")  # noqa: W601
+    assert cache.touch("b", 40 * 86400) and abs(client.call("TTL", ":1:b") - 40 * 86400) < 100
+    assert cache.incr_version("b") == 2 and cache.get("b", version=2) == [2]
+    assert (cache.delete("user"), cache.delete("user")) == (True, False)
+    cache.clear()
+    assert client.call("DBSIZE") == 0
+
+
+@pytest.mark.parametrize("script", ["extension.php", "laravel.php"])
+def test_php(port, script):
+    assert run("php", HERE / script, port) == "passed\n"
+
+
+def test_php_sessions_with_the_settings_in_the_docs(port, client):
+    settings = ["-dsession.save_handler=memcached", f"-dsession.save_path=127.0.0.1:{port}"]
+    settings.append("-dmemcached.sess_binary_protocol=Off")
+    script = 'session_id("visitor"); session_start(); echo $_SESSION["n"] = ($_SESSION["n"] ?? 0) + 1;'
+    assert [run("php", *settings, "-r", script) for _ in range(2)] == ["1", "2"]
+    assert client.call("KEYS", "*") == [b"memc.sess.key.visitor"]
