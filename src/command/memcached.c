@@ -1,17 +1,10 @@
-/* Requests are taken a batch at a time, as on the main port: parsed, their keys hashed and prefetched, then
- * run in order. */
 #include "command/memcached.h"
 
 #include "base/log.h"
+#include "command/batch.h"
 #include "command/memcached_items.h"
 
 #define UNAUTHENTICATED_ERROR "CLIENT_ERROR unauthenticated\r\n"
-
-enum {
-    BATCH_REQUESTS = 32,
-    QUICK_BYTES = 64 << 10,   /* a command on items that moves less than this is not timed */
-    FINE_THRESHOLD_US = 1000, /* below this, every command is */
-};
 
 struct batch {
     size_t count, key_count;
@@ -54,13 +47,9 @@ static const struct {
     [MEMCACHED_QUIT] = {run_quit, false},
 };
 
-/* The clock was last read before this command and perhaps a few quick ones. */
 static void note_if_slow(const struct memcached_call *call) {
-    int64_t threshold_us = call->executor->options.slowlog_threshold_us;
-    int64_t started_ns = store_now_ns(call->access);
-    store_tick(call->access);
-    int64_t took_us = (store_now_ns(call->access) - started_ns) / 1000;
-    if (threshold_us < 0 || took_us < threshold_us) return;
+    int64_t took_us = 0;
+    if (!batch_command_was_slow(call->executor, &took_us)) return;
     struct bytes words[] = {bytes_of(call->request->name), call->request->key};
     size_t count = call->key ? 2 : 1;
     slowlog_add(&call->executor->service->slowlog, &call->session->client, words, count, count, took_us);
@@ -75,9 +64,8 @@ static void run_request(const struct memcached_call *call) {
     actions[request->action].run(call);
     if (locks) store_unlock(call->access);
     executor_count(call->executor, SERVICE_COMMANDS, 1);
-    if (UNLIKELY(request->action == MEMCACHED_FLUSH ||
-                 (uint64_t)call->executor->options.slowlog_threshold_us < FINE_THRESHOLD_US ||
-                 request->consumed + buffer_length(call->out) - reply_start > QUICK_BYTES))
+    size_t moved_bytes = request->consumed + buffer_length(call->out) - reply_start;
+    if (UNLIKELY(request->action == MEMCACHED_FLUSH) || batch_times_fast_command(call->executor, moved_bytes))
         note_if_slow(call);
 }
 
@@ -160,8 +148,7 @@ static enum session_status handle_non_request(const struct memcached_call *call,
 static enum memcached_result gather(struct session *session, struct bytes input, struct batch *batch) {
     struct executor *executor = session->executor;
     struct request_limits limits = session_request_limits(session);
-    /* Until the client has logged in, the limits for the requests behind this one are not known. */
-    size_t most = limits.before_auth ? 1 : BATCH_REQUESTS;
+    size_t most = batch_most_requests(&limits);
     for (batch->count = batch->key_count = 0; batch->count < most; batch->count++) {
         if (input.length == 0) return MEMCACHED_INCOMPLETE;
         struct memcached_request *request = &batch->requests[batch->count];

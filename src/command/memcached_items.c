@@ -3,11 +3,16 @@
 #include <ctype.h>
 #include <stdlib.h>
 
+#include "base/arithmetic.h"
 #include "base/clock.h"
 #include "command/lifetime.h"
 #include "protocol/memcached_words.h"
 
-enum { LONGEST_RELATIVE_SECONDS = 30 * 24 * 3600 };
+enum {
+    LONGEST_RELATIVE_SECONDS = 30 * 24 * 3600,
+    USUAL_LEASE_MS = 30 * MS_PER_SECOND,
+    LONGEST_LEASE_MS = 24 * 3600 * MS_PER_SECOND,
+};
 
 const char *memcached_error_of(enum memcached_outcome outcome) {
     switch (outcome) {
@@ -31,6 +36,15 @@ enum memcached_outcome memcached_outcome_of(enum store_result result) {
 int64_t memcached_deadline_ms(int64_t exptime, int64_t now_ms) {
     if (exptime == 0) return STORE_NEVER;
     return exptime * MS_PER_SECOND + (exptime > LONGEST_RELATIVE_SECONDS ? -clock_unix_offset_ms() : now_ms);
+}
+
+int64_t memcached_lease_ms(const struct memcached_call *call, const struct store_traits *live) {
+    int64_t now_ms = memcached_now_ms(call);
+    int64_t ends_ms = memcached_has(call->request, 'N')
+                          ? memcached_deadline_ms(call->request->vivify_exptime, now_ms)
+                          : now_ms + USUAL_LEASE_MS;
+    if (live) ends_ms = time_min(ends_ms, live->deadline_ms);
+    return ends_ms > now_ms ? time_min(ends_ms - now_ms, LONGEST_LEASE_MS) : 1;
 }
 
 static struct store_traits with_exptime(const struct memcached_call *call, struct store_traits traits,
@@ -91,11 +105,9 @@ static enum memcached_outcome put_stale(const struct memcached_call *call, struc
     enum memcached_outcome outcome = put(call, call->request->value, traits, CAUSE_SET);
     if (outcome != OUTCOME_DONE) return outcome;
     outcome = memcached_outcome_of(store_invalidate(call->access, call->key));
+    struct fetch_request terms = {.lease_ms = memcached_lease_ms(call, &traits), .look = STORE_PEEK};
     struct fetch_answer answer;
-    if (was_won && outcome == OUTCOME_DONE)
-        store_fetch(call->access, call->key,
-                    (struct fetch_request){.lease_ms = MEMCACHED_USUAL_LEASE_MS, .look = STORE_PEEK},
-                    &answer);
+    if (was_won && outcome == OUTCOME_DONE) store_fetch(call->access, call->key, terms, &answer);
     return outcome;
 }
 

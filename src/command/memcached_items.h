@@ -4,9 +4,6 @@
 #include "base/number.h"
 #include "command/memcached_call.h"
 
-/* How long a win stands if the request has no N to say so. */
-enum { MEMCACHED_USUAL_LEASE_MS = 30000 };
-
 enum memcached_outcome {
     OUTCOME_DONE,
     OUTCOME_NOT_STORED,
@@ -24,6 +21,10 @@ enum memcached_outcome memcached_outcome_of(enum store_result result);
 
 /* 0 is never, a negative one has passed, and one above 30 days is a Unix time. */
 int64_t memcached_deadline_ms(int64_t exptime, int64_t now_ms);
+
+/* How long a win should stand: as N says, if the request has it. A win on a live item, which may be NULL,
+ * ends with that item, as does the CAS value that the winner got. */
+int64_t memcached_lease_ms(const struct memcached_call *call, const struct store_traits *live);
 
 /* Gives the live item that `item` shows a CAS value if it has none, and renews the view. */
 enum memcached_outcome memcached_ensure_cas(const struct memcached_call *call, struct store_item *item);

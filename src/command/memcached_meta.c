@@ -1,21 +1,14 @@
 /* The meta commands. A win (W) is a lease of the store, the same that FETCH takes. */
 #include <inttypes.h>
 
-#include "base/arithmetic.h"
 #include "base/clock.h"
 #include "command/memcached_items.h"
-
-enum { LONGEST_LEASE_MS = 24 * 3600 * MS_PER_SECOND };
 
 /* Rounded up, so that a value stored for 60 seconds shows 60. */
 static int64_t ttl_seconds(const struct memcached_call *call, int64_t deadline_ms) {
     if (deadline_ms == STORE_NEVER) return -1;
     int64_t now_ms = memcached_now_ms(call);
     return deadline_ms <= now_ms ? 0 : (deadline_ms - now_ms - 1) / MS_PER_SECOND + 1;
-}
-
-static int64_t ms_until(const struct memcached_call *call, int64_t exptime) {
-    return time_add(memcached_deadline_ms(exptime, memcached_now_ms(call)), -memcached_now_ms(call));
 }
 
 /* `item` may be NULL. q hides only the outcome that is expected. */
@@ -43,34 +36,39 @@ static uint64_t settle_cas(const struct memcached_call *call) {
 
 /* ---- mg ---- */
 
-static struct fetch_request lease_terms(const struct memcached_call *call, enum store_look look) {
-    const struct memcached_request *request = call->request;
-    struct fetch_request terms = {.lease_ms = MEMCACHED_USUAL_LEASE_MS, .look = look};
-    if (memcached_has(request, 'N'))
-        terms.lease_ms = time_min(ms_until(call, request->vivify_exptime), LONGEST_LEASE_MS);
-    if (memcached_has(request, 'R') && request->recache_exptime)
-        terms.early_ms = ms_until(call, request->recache_exptime);
-    if (terms.lease_ms < 1) terms.lease_ms = 1;
-    if (terms.early_ms < 0) terms.early_ms = 0;
-    return terms;
+/* A live item with less than this left is won. */
+static int64_t early_ms(const struct memcached_call *call) {
+    if (!memcached_has(call->request, 'R') || call->request->recache_exptime == 0) return 0;
+    int64_t now_ms = memcached_now_ms(call);
+    int64_t due_before_ms = memcached_deadline_ms(call->request->recache_exptime, now_ms);
+    return due_before_ms > now_ms ? due_before_ms - now_ms : 0;
+}
+
+static void fetch(const struct memcached_call *call, enum store_look look, struct fetch_answer *answer) {
+    struct store_item item;
+    bool is_live = store_get(call->access, call->key, STORE_PEEK, &item);
+    struct fetch_request terms = {.lease_ms = memcached_lease_ms(call, is_live ? &item.traits : NULL),
+                                  .early_ms = early_ms(call),
+                                  .look = look};
+    store_fetch(call->access, call->key, terms, answer);
 }
 
 /* False on a miss. N and R show that the client knows what to do with a value in its grace period. */
 static bool look_up(const struct memcached_call *call, struct fetch_answer *answer) {
     const struct memcached_request *request = call->request;
     enum store_look look = memcached_has(request, 'u') ? STORE_PEEK : STORE_READ;
-    if (memcached_has(request, 'N') || memcached_has(request, 'R')) {
-        store_fetch(call->access, call->key, lease_terms(call, look), answer);
-        if (answer->state != FETCH_MISS && answer->state != FETCH_BUSY) return answer->state != FETCH_REFUSED;
-        if (answer->state == FETCH_MISS && !memcached_has(request, 'N'))
-            store_release(call->access, call->key);
-        return memcached_has(request, 'N');
+    bool wins_misses = memcached_has(request, 'N');
+    if (wins_misses || memcached_has(request, 'R')) {
+        fetch(call, look, answer);
+        if (answer->state == FETCH_MISS && !wins_misses) store_release(call->access, call->key);
+        if (answer->state == FETCH_MISS || answer->state == FETCH_BUSY) return wins_misses;
+        return answer->state != FETCH_REFUSED;
     }
     answer->state = FETCH_HIT;
     if (!store_get(call->access, call->key, look, &answer->item)) return false;
     if (UNLIKELY(answer->item.stale)) {
         bool was_read = answer->item.was_read;
-        store_fetch(call->access, call->key, lease_terms(call, STORE_PEEK), answer);
+        fetch(call, STORE_PEEK, answer);
         answer->item.was_read = was_read;
     }
     return true;

@@ -83,6 +83,13 @@ def test_an_early_win_serves_the_old_value_to_others(clients):
     assert memcached.ask(f"ms a 3 T1000 C{cas}", "new", "mg a v R200") == "HD|VA 3|new"
 
 
+def test_an_early_win_ends_with_its_item(clients):
+    memcached, client = clients
+    assert memcached.ask("ms a 3 T1", "old", "mg a R10 N1000") == "HD|HD W"
+    eventually(lambda: client.call("EXISTS", "a") == 0)
+    assert memcached.ask("mg a N1000") == "HD W"
+
+
 def test_an_invalidated_item_is_due_for_fetch_too(clients):
     memcached, client = clients
     assert memcached.ask("ms a 3", "old", "md a I") == "HD|HD"
