@@ -293,7 +293,8 @@ const char *site_contents(void) {
 
 void site_assert_contents(const char *expected) {
     const char *contents = site_contents();
-    cr_assert_str_eq(contents, expected, "the store holds '%s', not '%s'", contents, expected);
+    /* Cut short, because Criterion hangs on a message of megabytes. */
+    cr_assert(strcmp(contents, expected) == 0, "the store holds '%.300s', not '%s'", contents, expected);
 }
 
 const char *site_file(const char *name) {
