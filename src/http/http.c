@@ -1,62 +1,80 @@
 #include "http/http.h"
 
 #include <errno.h>
-#include <event2/buffer.h>
 #include <event2/event.h>
-#include <event2/http.h>
-#include <event2/listener.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "http/door.h"
+#include "http/timer.h"
+
 struct http {
-    struct executor executor;
-    struct event_base *base;
-    struct evhttp *server;
-    int doorbell;
-    struct event *doorbell_event;
+    struct site site;
+    struct http_door *door;
+    struct event *doorbell_event, *sample_timer;
     pthread_t thread;
     bool is_running;
+    _Atomic bool should_stop;
 };
 
-static void on_health(struct evhttp_request *request, void *context) {
-    (void)context;
-    evbuffer_add_printf(evhttp_request_get_output_buffer(request), "ok\n");
-    evhttp_send_reply(request, HTTP_OK, "OK", NULL);
+static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
+    (void)what;
+    struct http *http = context;
+    eventfd_t rings = 0;
+    eventfd_read(doorbell, &rings);
+    door_attend(http->door);
+    if (http->should_stop) event_base_loopbreak(http->site.base);
 }
 
-static void on_doorbell(evutil_socket_t doorbell, short what, void *base) {
-    (void)doorbell, (void)what;
-    event_base_loopbreak(base);
+static void on_sample_due(evutil_socket_t socket, short what, void *context) {
+    (void)socket, (void)what;
+    struct site *site = context;
+    struct service_stats stats;
+    executor_tick(&site->executor);
+    service_get_stats(&site->executor, &stats);
+    history_record(&site->history, &stats);
 }
 
-static void *run(void *base) {
-    event_base_dispatch(base);
+static void *run(void *context) {
+    struct http *http = context;
+    pthread_setname_np(pthread_self(), "mayfly-http");
+    on_sample_due(-1, 0, &http->site);
+    door_run(http->door);
     return NULL;
 }
 
+static bool copy_hosts(struct known_hosts *hosts, const struct http_options *options) {
+    hosts->names = calloc(options->host_count + 1, sizeof *hosts->names);
+    if (!hosts->names) return false;
+    for (; hosts->count < options->host_count; hosts->count++)
+        if (!(hosts->names[hosts->count] = strdup(options->hosts[hosts->count]))) return false;
+    return true;
+}
+
 static bool equip(struct http *http, struct service *service, const struct http_options *options) {
-    bool equipped =
-        (http->doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) >= 0 &&
-        executor_start(&http->executor, service) && (http->base = event_base_new()) &&
-        (http->doorbell_event = event_new(http->base, http->doorbell, EV_READ, on_doorbell, http->base)) &&
-        event_add(http->doorbell_event, NULL) == 0 && (http->server = evhttp_new(http->base)) &&
-        evhttp_set_cb(http->server, "/healthz", on_health, NULL) == 0;
-    for (size_t i = 0; equipped && i < options->socket_count; i++) {
-        struct evconnlistener *listener =
-            evconnlistener_new(http->base, NULL, NULL, 0, 0, options->sockets[i]);
-        equipped = listener && evhttp_bind_listener(http->server, listener);
-    }
-    return equipped;
+    struct site *site = &http->site;
+    struct timeval interval = timeval_of_ms(HISTORY_INTERVAL_MS);
+    return (site->doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) >= 0 &&
+           copy_hosts(&site->hosts, options) && executor_start(&site->executor, service) &&
+           (site->base = event_base_new()) &&
+           (http->doorbell_event =
+                event_new(site->base, site->doorbell, EV_READ | EV_PERSIST, on_doorbell, http)) &&
+           event_add(http->doorbell_event, NULL) == 0 &&
+           (http->sample_timer = event_new(site->base, -1, EV_PERSIST, on_sample_due, site)) &&
+           event_add(http->sample_timer, &interval) == 0 &&
+           (http->door = door_open(site, options->sockets, options->socket_count));
 }
 
 struct http *http_start(struct service *service, const struct http_options *options,
                         struct failure *failure) {
     struct http *http = calloc(1, sizeof *http);
-    int error =
-        http && equip(http, service, options) ? pthread_create(&http->thread, NULL, run, http->base) : errno;
-    if (http) http->is_running = error == 0;
-    if (error == 0) return http;
+    bool is_equipped = http && equip(http, service, options);
+    int error = is_equipped ? pthread_create(&http->thread, NULL, run, http) : errno;
+    if (is_equipped && error == 0) {
+        http->is_running = true;
+        return http;
+    }
     failure_set(failure, "cannot start the HTTP listener: %s", strerror(error));
     http_stop(http);
     return NULL;
@@ -64,14 +82,19 @@ struct http *http_start(struct service *service, const struct http_options *opti
 
 void http_stop(struct http *http) {
     if (!http) return;
+    struct site *site = &http->site;
     if (http->is_running) {
-        eventfd_write(http->doorbell, 1);
+        http->should_stop = true;
+        eventfd_write(site->doorbell, 1);
         pthread_join(http->thread, NULL);
     }
-    if (http->server) evhttp_free(http->server);
+    door_close(http->door);
+    if (http->sample_timer) event_free(http->sample_timer);
     if (http->doorbell_event) event_free(http->doorbell_event);
-    if (http->base) event_base_free(http->base);
-    if (http->doorbell >= 0) close(http->doorbell);
-    executor_stop(&http->executor);
+    if (site->base) event_base_free(site->base);
+    if (site->doorbell >= 0) close(site->doorbell);
+    executor_stop(&site->executor);
+    for (size_t i = 0; i < site->hosts.count; i++) free(site->hosts.names[i]);
+    free(site->hosts.names);
     free(http);
 }

@@ -1,0 +1,201 @@
+/* /api/items: a page of keys. The walk runs in slices between other requests, and stops when its time is up.
+ */
+#include <inttypes.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "base/arithmetic.h"
+#include "base/clock.h"
+#include "base/glob.h"
+#include "http/encoding.h"
+#include "http/routes.h"
+#include "http/text.h"
+
+enum {
+    DEFAULT_LIMIT = 50,
+    LARGEST_LIMIT = 1000,
+    FULL_PAGE_BYTES = 1 << 20,
+    SLICE_NS = NS_PER_MS,
+    MOST_WORK_NS = 200 * NS_PER_MS, /* of CPU time, so that a busy machine gives the same pages */
+    MOST_WAIT_MS = 2000,
+    QUICK_STEP_NS = SLICE_NS / 10,
+    LARGEST_EFFORT = 256,
+};
+
+struct listing {
+    struct http_task task;
+    struct pattern pattern;
+    int database;
+    uint64_t limit, total;
+    uint64_t cursor;               /* by rank, the matches to pass over; in a scan, the next position */
+    struct store_ranking *ranking; /* NULL in a scan */
+    uint64_t passed_over;
+    uint64_t scan_width; /* the most positions that a step takes */
+    size_t effort;       /* about how many items a step looks at */
+    int64_t now_ms, ends_ms, worked_ns;
+
+    struct buffer rows;
+    uint64_t row_count, examined;
+    bool overflowed; /* there was a match that the page had no room for */
+    bool reached_end;
+};
+
+static void append_row(struct listing *listing, const struct store_item *item) {
+    struct buffer *rows = &listing->rows;
+    buffer_append_text(rows, listing->row_count++ ? ",{" : "{");
+    json_append_key(rows, item->key);
+    buffer_printf(rows, ",\"size\":%zu,\"ttl_ms\":", item->value.length);
+    if (item->traits.deadline_ms == STORE_NEVER) {
+        buffer_append_text(rows, "null}");
+    } else {
+        buffer_printf(rows, "%" PRId64 "}", item->traits.deadline_ms - listing->now_ms);
+    }
+}
+
+static bool is_full(const struct listing *listing) {
+    return listing->row_count >= listing->limit || buffer_length(&listing->rows) >= FULL_PAGE_BYTES;
+}
+
+static enum store_visit visit(void *context, const struct store_item *item) {
+    struct listing *listing = context;
+    struct bytes pattern = {listing->pattern.text, listing->pattern.length};
+    listing->examined++;
+    if (listing->overflowed || item->database != listing->database ||
+        (pattern.length && !glob_matches(pattern, item->key)))
+        return STORE_KEEP;
+    /* Keys that share one position cannot be parted by a cursor. */
+    bool must_fit = listing->scan_width == 1;
+    if (listing->ranking && listing->passed_over < listing->cursor) {
+        listing->passed_over++;
+    } else if (is_full(listing) && !must_fit) {
+        listing->overflowed = true;
+    } else {
+        append_row(listing, item);
+    }
+    return STORE_KEEP;
+}
+
+/* Both steps give false once the page is complete. */
+static bool step_by_rank(struct store_access *access, struct listing *listing) {
+    for (size_t i = 0; i < listing->effort; i++) {
+        listing->reached_end = !store_ranking_next(access, listing->ranking, visit, listing);
+        if (listing->reached_end || listing->overflowed) return false;
+    }
+    return true;
+}
+
+/* A scan cannot stop within a step. One that finds too much is taken back, and tried at half the width. */
+static bool step_by_scan(struct store_access *access, struct listing *listing) {
+    uint64_t end = listing->cursor + listing->scan_width;
+    struct store_scan scan = {.cursor = listing->cursor,
+                              .end = end < STORE_SCAN_END ? end : STORE_SCAN_END,
+                              .database = listing->database,
+                              .visit = visit,
+                              .context = listing};
+    size_t length_before = buffer_length(&listing->rows);
+    uint64_t count_before = listing->row_count;
+    store_scan(access, &scan, listing->effort);
+    if (listing->overflowed) {
+        buffer_truncate(&listing->rows, length_before);
+        listing->row_count = count_before;
+        listing->overflowed = false;
+        listing->scan_width = (scan.cursor - listing->cursor + 1) / 2;
+        return true;
+    }
+    listing->cursor = scan.cursor;
+    listing->reached_end = scan.cursor == STORE_SCAN_END;
+    return !listing->reached_end && !is_full(listing);
+}
+
+/* A step holds a shard's lock, and a pattern can be slow on long keys. So steps grow only while quick. */
+static bool walk_for_a_slice(struct store_access *access, struct listing *listing) {
+    int64_t started_ns = clock_monotonic_ns();
+    for (int64_t before_ns = started_ns; before_ns - started_ns < SLICE_NS;) {
+        if (!(listing->ranking ? step_by_rank(access, listing) : step_by_scan(access, listing))) return false;
+        int64_t after_ns = clock_monotonic_ns();
+        listing->effort = after_ns - before_ns < QUICK_STEP_NS ? size_min(2 * listing->effort, LARGEST_EFFORT)
+                                                               : listing->effort / 2 + 1;
+        before_ns = after_ns;
+    }
+    return true;
+}
+
+static void respond_with_page(struct http_connection *connection, const struct listing *listing,
+                              bool timed_out) {
+    struct buffer body = {.failed = listing->rows.failed};
+    buffer_append_text(&body, "{\"items\":[");
+    buffer_append_bytes(&body, buffer_contents(&listing->rows));
+    /* A walk by rank starts from the top each time, so asking again would get no further. */
+    if (listing->reached_end || (listing->ranking && timed_out)) {
+        buffer_append_text(&body, "],\"next\":null");
+    } else {
+        buffer_printf(&body, "],\"next\":%" PRIu64,
+                      listing->cursor + (listing->ranking ? listing->row_count : 0));
+    }
+    if (!listing->ranking)
+        buffer_printf(&body, ",\"progress\":%.4f",
+                      listing->reached_end ? 1 : (double)listing->cursor / (double)STORE_SCAN_END);
+    enum eviction eviction = store_get_limits(connection->site->executor.service->store).eviction;
+    buffer_printf(
+        &body, ",\"timed_out\":%s,\"examined\":%" PRIu64 ",\"total\":%" PRIu64 ",\"eviction\":\"%s\"}\n",
+        timed_out ? "true" : "false", listing->examined, listing->total, service_eviction_name(eviction));
+    respond_with(connection, TYPE_JSON, &body);
+}
+
+static int64_t thread_time_ns(void) {
+    struct timespec time = {0};
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    return (int64_t)time.tv_sec * MS_PER_SECOND * NS_PER_MS + time.tv_nsec;
+}
+
+static void step(struct http_connection *connection) {
+    struct listing *listing = CONTAINER_OF(connection->task, struct listing, task);
+    struct store_access *access = connection->site->executor.access;
+    listing->now_ms = executor_tick(&connection->site->executor);
+    int64_t before_ns = thread_time_ns();
+    bool goes_on = !listing->reached_end && walk_for_a_slice(access, listing);
+    listing->worked_ns += thread_time_ns() - before_ns;
+    if (goes_on && listing->worked_ns < MOST_WORK_NS && listing->now_ms < listing->ends_ms) {
+        http_connection_step_after(connection, 0);
+    } else {
+        respond_with_page(connection, listing, goes_on);
+    }
+}
+
+static void end(struct http_connection *connection) {
+    struct listing *listing = CONTAINER_OF(connection->task, struct listing, task);
+    store_ranking_destroy(listing->ranking);
+    buffer_free(&listing->rows);
+    free(listing);
+}
+
+static bool read_order(const struct url *url, struct listing *listing, struct refusal *refusal) {
+    struct bytes order = url_text(url, "order");
+    if (text_is(order, "scan")) return true;
+    if (order.data && !text_is(order, "rank"))
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "order is rank or scan, not '%.*s'", QUOTED(order));
+    listing->ranking = store_ranking_create();
+    return listing->ranking || refusal_for_memory(refusal);
+}
+
+bool route_items(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    struct listing *listing = malloc(sizeof *listing);
+    if (!listing) return refusal_for_memory(refusal);
+    *listing = (struct listing){.task = {step, end},
+                                .limit = DEFAULT_LIMIT,
+                                .scan_width = STORE_SCAN_END,
+                                .effort = 1,
+                                .ends_ms = clock_monotonic_ms() + MOST_WAIT_MS};
+    connection->task = &listing->task;
+    if (!url_database(url, &listing->database, refusal) || !url_pattern(url, &listing->pattern, refusal) ||
+        !url_number(url, "limit", 1, LARGEST_LIMIT, &listing->limit, refusal) ||
+        !url_number(url, "cursor", 0, STORE_SCAN_END - 1, &listing->cursor, refusal) ||
+        !read_order(url, listing, refusal))
+        return false;
+    struct store_stats stats;
+    store_get_stats(connection->site->executor.access, &stats);
+    listing->total = stats.database_items[listing->database];
+    listing->reached_end = listing->total == 0;
+    step(connection);
+    return true;
+}

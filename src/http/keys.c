@@ -1,0 +1,123 @@
+/* GET, HEAD, PUT and DELETE on one key. */
+#include <event2/buffer.h>
+
+#include "base/arithmetic.h"
+#include "base/clock.h"
+#include "command/lifetime.h"
+#include "http/routes.h"
+
+enum { LONGEST_GRACE_DAYS = 49 };
+
+/* Browsers and proxies rewrite paths such as /keys/.. and /keys/a//b, so the query can name a key too. */
+static bool read_key(const struct store_access *access, const struct url *url, struct store_key *key,
+                     struct refusal *refusal) {
+    const size_t prefix_length = strlen("/keys/");
+    struct bytes name = url_text(url, "key");
+    bool is_in_path = url->path.length > prefix_length;
+    int database = 0;
+    if (is_in_path == (name.data != NULL))
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "name one key, as /keys/NAME or as /keys?key=NAME");
+    if (is_in_path) name = (struct bytes){url->path.data + prefix_length, url->path.length - prefix_length};
+    if (name.length > STORE_MAX_KEY_BYTES)
+        return refusal_set(refusal, STATUS_URI_TOO_LONG, "the key is too long: a key has at most %d bytes",
+                           STORE_MAX_KEY_BYTES);
+    if (!url_database(url, &database, refusal)) return false;
+    *key = store_key(access, (unsigned)database, name);
+    return true;
+}
+
+static bool refuse_missing(struct refusal *refusal) {
+    return refusal_set(refusal, STATUS_NOT_FOUND, "no such key");
+}
+
+bool route_get_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    struct executor *executor = &connection->site->executor;
+    struct store_key key;
+    uint64_t peeks = connection->wants_no_body;
+    uint64_t limit = STORE_MAX_VALUE_BYTES;
+    if (!read_key(executor->access, url, &key, refusal) || !url_number(url, "peek", 0, 1, &peeks, refusal) ||
+        !url_number(url, "limit", 0, STORE_MAX_VALUE_BYTES, &limit, refusal))
+        return false;
+    executor_count(executor, SERVICE_COMMANDS, !peeks);
+    struct store_item item;
+    struct buffer value = {0};
+    store_lock(executor->access, &key);
+    bool found = store_get(executor->access, &key, peeks ? STORE_PEEK : STORE_READ, &item);
+    if (found) buffer_append(&value, item.value.data, size_min(item.value.length, limit));
+    store_unlock(executor->access);
+    if (!found) return refuse_missing(refusal);
+    response_add_header(connection, "Content-Disposition", "attachment");
+    response_add_number(connection, "Mayfly-Size", item.value.length);
+    if (item.traits.deadline_ms != STORE_NEVER)
+        response_add_number(connection, "Mayfly-TTL-Ms",
+                            (uint64_t)(item.traits.deadline_ms - store_now_ms(executor->access)));
+    respond_with(connection, "application/octet-stream", &value);
+    return true;
+}
+
+/* As in SET: no ttl is default_ttl, 0 is forever, and a negative one removes the key. */
+static bool read_traits(const struct executor *executor, const struct url *url, struct store_traits *traits,
+                        struct refusal *refusal) {
+    int64_t now_ms = store_now_ms(executor->access);
+    *traits = lifetime_default_traits(&executor->options, now_ms);
+    int64_t ttl_ms = 0;
+    int64_t grace_ms = traits->grace_ms;
+    if (!url_duration(url, "ttl", &ttl_ms, refusal) || !url_duration(url, "grace", &grace_ms, refusal))
+        return false;
+    if (grace_ms < 0 || grace_ms > (int64_t)LONGEST_GRACE_DAYS * 24 * 3600 * MS_PER_SECOND)
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "grace is from 0 to %dd", LONGEST_GRACE_DAYS);
+    traits->grace_ms = (uint32_t)grace_ms;
+    if (url_text(url, "ttl").data)
+        traits->deadline_ms = ttl_ms > 0 ? now_ms + ttl_ms : ttl_ms == 0 ? STORE_NEVER : INT64_MIN;
+    return true;
+}
+
+static bool read_value(const struct http_connection *connection, struct bytes *value,
+                       struct refusal *refusal) {
+    size_t max_value_bytes = connection->site->executor.options.max_value_bytes;
+    struct evbuffer *body = evhttp_request_get_input_buffer(connection->request);
+    *value = (struct bytes){"", evbuffer_get_length(body)};
+    if (value->length > max_value_bytes) return refusal_for_value_size(refusal, max_value_bytes);
+    if (value->length) value->data = (const char *)evbuffer_pullup(body, -1);
+    return value->data || refusal_for_memory(refusal);
+}
+
+static bool check_stored(enum store_result result, struct refusal *refusal) {
+    if (result == STORE_FULL)
+        return refusal_set(refusal, STATUS_INSUFFICIENT_STORAGE,
+                           "the cache is at max_memory or max_items, and eviction is none");
+    if (result == STORE_TOO_LARGE)
+        return refusal_set(refusal, STATUS_CONTENT_TOO_LARGE,
+                           "the item is too large to ever fit in max_memory");
+    return result == STORE_OK || refusal_for_memory(refusal);
+}
+
+bool route_put_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    struct executor *executor = &connection->site->executor;
+    struct store_key key;
+    struct store_traits traits;
+    struct bytes value;
+    if (!read_key(executor->access, url, &key, refusal) || !read_traits(executor, url, &traits, refusal) ||
+        !read_value(connection, &value, refusal))
+        return false;
+    executor_count(executor, SERVICE_COMMANDS, 1);
+    store_lock(executor->access, &key);
+    enum store_result result = store_put(executor->access, &key, value, traits, CAUSE_SET);
+    store_unlock(executor->access);
+    if (!check_stored(result, refusal)) return false;
+    http_connection_answer(connection, STATUS_NO_CONTENT);
+    return true;
+}
+
+bool route_delete_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    struct executor *executor = &connection->site->executor;
+    struct store_key key;
+    if (!read_key(executor->access, url, &key, refusal)) return false;
+    executor_count(executor, SERVICE_COMMANDS, 1);
+    store_lock(executor->access, &key);
+    bool found = store_delete(executor->access, &key);
+    store_unlock(executor->access);
+    if (!found) return refuse_missing(refusal);
+    http_connection_answer(connection, STATUS_NO_CONTENT);
+    return true;
+}

@@ -1,0 +1,18 @@
+/* The dashboard's files. page.mk builds those in page/ into the binary. */
+#pragma once
+
+#include "base/bytes.h"
+
+struct page_file {
+    const char *path;
+    const unsigned char *contents;
+    size_t size;
+};
+
+/* Generated. One with no path ends them. */
+extern const struct page_file page_files[];
+
+/* "/" is the page itself. NULL if there is none. */
+const struct page_file *page_find(struct bytes path);
+
+const char *page_content_type(const struct page_file *file);

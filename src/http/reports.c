@@ -1,0 +1,98 @@
+/* The statistics, as JSON and for Prometheus. */
+#include <inttypes.h>
+
+#include "base/version.h"
+#include "command/figures.h"
+#include "http/encoding.h"
+#include "http/routes.h"
+
+bool route_stats(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    (void)url, (void)refusal;
+    struct service_stats stats;
+    struct figure figures[FIGURES_COUNT];
+    struct buffer body = {0};
+    service_get_stats(&connection->site->executor, &stats);
+    figures_list(&stats, figures);
+    buffer_append_text(&body, "{");
+    for (const struct figure *figure = figures; figure < figures + FIGURES_COUNT; figure++) {
+        buffer_printf(&body, "\"%s\":", figure->name);
+        if (figure->kind == FIGURE_TEXT) {
+            json_append_string(&body, bytes_of(figure->text));
+        } else {
+            buffer_printf(&body, "%" PRIu64, figure->number);
+        }
+        buffer_append_text(&body, ",");
+    }
+    buffer_append_text(&body, "\"database_items\":[");
+    for (size_t i = 0; i < STORE_DATABASES; i++)
+        buffer_printf(&body, "%s%" PRIu64, i ? "," : "", stats.store.database_items[i]);
+    buffer_append_text(&body, "]}\n");
+    respond_with(connection, TYPE_JSON, &body);
+    return true;
+}
+
+bool route_history(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    (void)url, (void)refusal;
+    struct buffer body = {0};
+    history_append_json(&connection->site->history, &body);
+    respond_with(connection, TYPE_JSON, &body);
+    return true;
+}
+
+/* Prometheus wants the unit at the end of a name. */
+static const char *metric_name(const struct figure *figure) {
+    static const struct {
+        const char *figure, *metric;
+    } renamed[] = {
+        {"bytes", "memory_bytes"},
+        {"max_memory", "max_memory_bytes"},
+        {"last_save", "last_save_timestamp_seconds"},
+        {"uptime", "uptime_seconds"},
+    };
+    for (size_t i = 0; i < COUNT_OF(renamed); i++)
+        if (strcmp(figure->name, renamed[i].figure) == 0) return renamed[i].metric;
+    return figure->name;
+}
+
+static void describe(struct buffer *out, const char *name, enum figure_kind kind, const char *help) {
+    const char *ending = kind == FIGURE_COUNTER ? "_total" : "";
+    buffer_printf(out, "# HELP mayfly_%s%s %s\n# TYPE mayfly_%s%s %s\n", name, ending, help, name, ending,
+                  kind == FIGURE_COUNTER ? "counter" : "gauge");
+}
+
+static void append_numbers(struct buffer *out, const struct service_stats *stats) {
+    struct figure figures[FIGURES_COUNT];
+    figures_list(stats, figures);
+    for (const struct figure *figure = figures; figure < figures + FIGURES_COUNT; figure++) {
+        if (figure->kind == FIGURE_TEXT) continue;
+        describe(out, metric_name(figure), figure->kind, figure->help);
+        buffer_printf(out, "mayfly_%s%s %" PRIu64 "\n", metric_name(figure),
+                      figure->kind == FIGURE_COUNTER ? "_total" : "", figure->number);
+    }
+}
+
+static void append_labelled(struct buffer *out, const struct service_stats *stats) {
+    static const char *const states[] = {"off", "ok", "saving", "loading", "failing"};
+    describe(out, "database_items", FIGURE_GAUGE, "Items held in each database.");
+    for (size_t i = 0; i < STORE_DATABASES; i++)
+        buffer_printf(out, "mayfly_database_items{database=\"%zu\"} %" PRIu64 "\n", i,
+                      stats->store.database_items[i]);
+    describe(out, "persistence_state", FIGURE_GAUGE, "1 for the state that persistence is in.");
+    for (size_t i = 0; i < COUNT_OF(states); i++)
+        buffer_printf(out, "mayfly_persistence_state{state=\"%s\"} %d\n", states[i],
+                      strcmp(states[i], service_persistence_state(stats)) == 0);
+    describe(out, "info", FIGURE_GAUGE, "The version and the eviction policy, as labels.");
+    buffer_printf(out, "mayfly_info{version=\"" MAYFLY_VERSION "\",eviction=\"%s\"} 1\n",
+                  service_eviction_name(stats->limits.eviction));
+}
+
+bool route_metrics(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    (void)url, (void)refusal;
+    struct service_stats stats;
+    struct buffer body = {0};
+    service_get_stats(&connection->site->executor, &stats);
+    append_numbers(&body, &stats);
+    append_labelled(&body, &stats);
+    respond_with(connection, "text/plain; version=0.0.4; charset=utf-8", &body);
+    return true;
+}

@@ -1,0 +1,13 @@
+/* Answering a connection's request. After any respond_ call the request is gone, and so is its task. */
+#pragma once
+
+#include "http/connection.h"
+
+void response_add_header(struct http_connection *connection, const char *name, const char *value);
+void response_add_number(struct http_connection *connection, const char *name, uint64_t number);
+
+/* 200. Takes the body's memory, and leaves it empty. For HEAD, the body is measured and not sent. */
+void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body);
+
+/* The reason, as a line of plain text. */
+void respond_with_refusal(struct http_connection *connection, const struct refusal *refusal);

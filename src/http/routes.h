@@ -1,0 +1,17 @@
+/* From an admitted request to the function that serves it. */
+#pragma once
+
+#include "http/response.h"
+#include "http/url.h"
+
+void routes_serve(struct http_connection *connection);
+
+/* Answers, or leaves a task on the connection that will; or gives false, and the refusal is sent for it. The
+ * executor has just ticked. */
+typedef bool route_handler(struct http_connection *connection, const struct url *url,
+                           struct refusal *refusal);
+
+route_handler route_get_key, route_put_key, route_delete_key; /* keys.c */
+route_handler route_items;                                    /* items.c */
+route_handler route_events;                                   /* stream.c */
+route_handler route_stats, route_history, route_metrics;      /* reports.c */

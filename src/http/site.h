@@ -1,0 +1,15 @@
+/* What all HTTP requests share. Only the HTTP thread touches it, but for ringing the doorbell. */
+#pragma once
+
+#include "command/service.h"
+#include "http/guard.h"
+#include "http/history.h"
+
+struct site {
+    struct executor executor;
+    struct event_base *base;
+    int doorbell; /* an eventfd */
+    struct known_hosts hosts;
+    struct history history;
+    size_t stream_count;
+};

@@ -1,0 +1,24 @@
+/* Taking the text of a request apart. */
+#pragma once
+
+#include "base/bytes.h"
+
+static inline bool text_is(struct bytes text, const char *word) {
+    return bytes_equal(text, bytes_of(word));
+}
+
+/* Returns what comes before the first separator, or everything, and leaves what comes after it. */
+static inline struct bytes text_take(struct bytes *text, char separator) {
+    const char *at = memchr(text->data, separator, text->length);
+    struct bytes taken = {text->data, at ? (size_t)(at - text->data) : text->length};
+    size_t used = taken.length + (at != NULL);
+    *text = (struct bytes){text->data + used, text->length - used};
+    return taken;
+}
+
+/* Without the spaces around it. Tabs stay, as they do before a value in evhttp. */
+static inline struct bytes text_trim(struct bytes text) {
+    while (text.length && text.data[0] == ' ') text = (struct bytes){text.data + 1, text.length - 1};
+    while (text.length && text.data[text.length - 1] == ' ') text.length--;
+    return text;
+}
