@@ -22,8 +22,9 @@ fuzz: ## Fuzz the parsers and the file readers (FUZZ_SECONDS=600, FUZZ_TARGETS='
 
 fuzz-programs: $(FUZZ_PROGRAMS)
 
-# The store compares hashes and counts its shards, which is slow to trace and leads to no new input.
+# These compare hashes and counters in loops, which is slow to trace and leads to no new input.
 build/fuzz/obj/src/store/%.o: OBJECT_FLAGS = -fno-sanitize-coverage=trace-cmp
+build/fuzz/obj/src/base/spelling.o: OBJECT_FLAGS = -fno-sanitize-coverage=trace-cmp
 
 fuzz-run/%: FORCE
 	@$(FIXED_ADDRESSES) tests/fuzz/run.sh $(OUT) $* $(FUZZ_SECONDS) $(ARGS)
