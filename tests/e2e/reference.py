@@ -47,7 +47,8 @@ def ask_for_docs(binary: str) -> Docs:
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as connection:
         path = f"{folder}/mayfly.sock"
         flags = ["--port=0", f"--socket={path}", "--log-level=error"]
-        with subprocess.Popen([binary, *flags], env={}, stdout=subprocess.DEVNULL) as daemon:
+        no_settings: dict[str, str] = {}
+        with subprocess.Popen([binary, *flags], env=no_settings, stdout=subprocess.DEVNULL) as daemon:
             try:
                 while connection.connect_ex(path) != 0:
                     if daemon.poll() is not None:

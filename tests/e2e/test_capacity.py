@@ -129,7 +129,7 @@ def test_limits_change_live(client):
     client.pipeline(["SET", key, "v" * 1000] for key in range(8000))
     assert client.call("CONFIG", "SET", "eviction", "none", "max_memory", "4mb") == "OK"
     assert client.call("DBSIZE") == 8000 and is_refused(client.call("SET", "new", 1))
-    assert client.call("SET", 1, "shorter") == "OK"
+    assert client.call("MSET", 0, "shorter") == client.call("SET", 1, "shorter") == "OK"
     assert client.call("CONFIG", "SET", "maxmemory-policy", "allkeys-lru") == "OK"
     assert 2 << 20 < client.stats()["bytes"] <= 4 << 20
     assert client.call("CONFIG", "SET", "max_items", 10) == "OK"

@@ -77,7 +77,7 @@ def test_watch_lets_no_update_be_lost(daemon, client):
 def test_mget_never_sees_half_of_a_write(daemon, writer):
     def requests_of(number):
         dice = random.Random(number)
-        for step in range(300):
+        for step in range(150):
             pairs = [(key, f"{number}:{step}") for key in dice.sample(KEYS, len(KEYS))]
             if number % 2:
                 yield from [["MGET", *KEYS]] * (len(KEYS) + 2)

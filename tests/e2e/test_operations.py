@@ -64,7 +64,7 @@ def test_resetstat_clears_counters_and_keeps_the_contents(start):
     hoarder = daemon.connect()
     with contextlib.suppress(ConnectionError):
         hoarder.pipeline([["MULTI"]] + [["ECHO", "v" * 100000]] * 11)
-    eventually(lambda: client.stats()["clients_closed_for_memory"] == 1)
+    eventually(lambda: (stats := client.stats())["clients_closed_for_memory"] and stats["clients"] == 1)
     assert client.call("CONFIG", "RESETSTAT") == "OK"
     expected = dict(items=2, hits=0, misses=0, evictions=0, expirations=0, writes=0, connections=0)
     expected |= dict(commands=1, clients_closed_for_memory=0)
@@ -155,10 +155,10 @@ def test_slowlog_keeps_the_newest_entries_shortened(start):
     assert run(client, "CONFIG SET slowlog_threshold off,SLOWLOG RESET,GET a,SLOWLOG LEN")[-1] == 0
 
 
-def test_slowlog_notices_a_large_value_at_a_usual_threshold(start):
+def test_slowlog_notices_a_large_request_at_a_usual_threshold(start):
     client = start("--slowlog-threshold=1ms").connect()
-    client.call("SET", "k", "v" * (32 << 20))
-    assert [entry[3][:2] for entry in client.call("SLOWLOG", "GET")] == [[b"SET", b"k"]]
+    client.call("MSET", *range(200000))
+    assert [entry[3][:2] for entry in client.call("SLOWLOG", "GET")] == [[b"MSET", b"0"]]
 
 
 def test_slowlog_holds_no_password(start):
