@@ -1,0 +1,70 @@
+/* Several threads write pairs of keys in one step, while limits change and the upkeep runs. */
+#include <criterion/criterion.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdio.h>
+
+#include "store/rig.h"
+
+enum { WRITERS = 3, STEPS = 30000, PAIRS = 4000, LONGEST_VALUE = 40000, MIB = 1 << 20 };
+
+static _Atomic unsigned writers_left = WRITERS, torn_pairs, whole_pairs;
+
+static void check_pair(struct store_access *access, const struct store_key keys[2]) {
+    struct store_item item;
+    if (!store_get(access, &keys[0], STORE_READ, &item)) return;
+    struct bytes expected = rig_value(item.traits.flags, item.value.length);
+    if (!bytes_equal(item.value, expected)) torn_pairs++;
+    if (!store_get(access, &keys[1], STORE_READ, &item)) return;
+    if (bytes_equal(item.value, expected))
+        whole_pairs++;
+    else
+        torn_pairs++;
+}
+
+static void *write_and_check(void *seed) {
+    uint64_t *random = seed;
+    struct store_access *access = store_attach(rig.store);
+    for (int step = 0; step < STEPS; step++) {
+        char names[2][16];
+        struct store_key keys[2];
+        struct store_key_set set = {0};
+        unsigned pair = (unsigned)(rig_random(random) % PAIRS);
+        for (unsigned i = 0; i < 2; i++) {
+            snprintf(names[i], sizeof names[i], "%u:%u", pair, i);
+            keys[i] = store_key(access, 0, bytes_of(names[i]));
+            store_key_set_add(&set, &keys[i]);
+        }
+        struct store_traits traits = {.deadline_ms = STORE_NEVER, .flags = (uint32_t)rig_random(random)};
+        struct bytes value = rig_value(traits.flags, rig_random(random) % (step % 32 ? 500 : LONGEST_VALUE));
+        store_prefetch(access, keys, 2);
+        store_lock_set(access, &set);
+        check_pair(access, keys);
+        for (unsigned i = 0; i < 2 && step % 2 == 0; i++)
+            store_put(access, &keys[i], value, traits, CAUSE_SET);
+        store_unlock(access);
+    }
+    store_detach(access);
+    writers_left--;
+    return NULL;
+}
+
+Test(store_threads, no_step_is_seen_in_part_while_shards_are_evicted_and_rearranged, .fini = rig_stop) {
+    rig_start((struct store_limits){.max_memory = 4 * MIB});
+    rig_value(0, LONGEST_VALUE);
+    pthread_t threads[WRITERS];
+    uint64_t seeds[WRITERS] = {1, 2, 3};
+    for (size_t i = 0; i < WRITERS; i++)
+        cr_assert_eq(pthread_create(&threads[i], NULL, write_and_check, &seeds[i]), 0);
+    for (unsigned round = 0; writers_left > 0; round++) {
+        uint64_t memories[] = {4 * MIB, 0, MIB};
+        store_set_limits(rig.access, (struct store_limits){memories[round % 3], round % 5 ? 0 : 2000,
+                                                           (enum eviction)(round % 2)});
+        rig_tidy();
+        nanosleep(&(struct timespec){.tv_nsec = 20000000}, NULL);
+    }
+    for (size_t i = 0; i < WRITERS; i++) pthread_join(threads[i], NULL);
+    cr_assert_eq(torn_pairs, 0);
+    cr_assert_gt(whole_pairs, 0);
+    cr_assert_gt(rig_stats().counters[COUNTER_EVICTIONS], 0);
+}
