@@ -1,0 +1,26 @@
+#!/bin/sh
+# Usage: build.sh STAGE OUT [LIBSSL]
+# Packs STAGE/root, which `make install` has filled, into OUT/mayfly_VERSION_ARCH.deb.
+# LIBSSL is the library that the daemon loads for TLS, which dpkg cannot see for itself.
+set -eu
+umask 022
+here=$(cd "$(dirname "$0")" && pwd)
+out=$(cd "$2" && pwd)
+cd "$1"
+
+strip root/usr/bin/mayfly
+gzip -9n root/usr/share/man/man1/mayfly.1
+mkdir debian root/DEBIAN
+install -m 755 "$here/postinst" "$here/prerm" "$here/postrm" root/DEBIAN
+echo /etc/mayfly/mayfly.ini >root/DEBIAN/conffiles
+(cd root && find usr -type f -exec md5sum {} + | sort -k 2 >DEBIAN/md5sums)
+
+# dpkg's tools take the version from a changelog.
+version=$(root/usr/bin/mayfly --version | cut -d ' ' -f 2)
+cp "$here/control" debian
+printf 'mayfly (%s) unstable; urgency=medium\n\n  * Release.\n\n -- %s  %s\n' \
+    "$version" "$(sed -n 's/^Maintainer: //p' debian/control)" "$(date -R)" >debian/changelog
+dpkg-shlibdeps root/usr/bin/mayfly
+tls=${3:+$(dpkg-query --search "*/$(basename "$(realpath "$3")")" | sed 's/:.*//;q')}
+dpkg-gencontrol -Proot -Vtls:Depends="$tls"
+dpkg-deb --root-owner-group --build root "$out"

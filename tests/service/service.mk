@@ -1,0 +1,19 @@
+# Tests of the package under a real systemd, of the image, and of `make install`. See docs/operations.md.
+
+SERVICE_PACKAGES := python3-pytest python3-pytest-xdist debootstrap systemd-container buildah iproute2 mandoc
+# Outside build/, because it belongs to root and is worth keeping. Remove it to start afresh.
+SERVICE_ROOT ?= /var/cache/mayfly-test/root
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo)
+
+.PHONY: test-service service-root
+
+test-service: ## Install what is missing, then test the package under systemd, and the image (needs root)
+	@$(SETUP) $(BUILD_PACKAGES) $(DEB_PACKAGES) $(SERVICE_PACKAGES)
+	@$(MAKE) $(PARALLEL) service-root deb
+	$(AS_ROOT) unshare --mount env PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=tests/e2e MAYFLY=$(abspath $(MAYFLY_BINARY)) \
+		SERVICE_ROOT=$(SERVICE_ROOT) $(PYTHON) -m pytest -q -p no:cacheprovider --basetemp=$(SERVICE_ROOT).scratch \
+		-n $(E2E_WORKERS) --dist loadfile \
+		$(if $(FILTER),-k $(call quoted,$(FILTER))) $(ARGS) $(or $(TESTS),tests/service)
+
+service-root:
+	@$(AS_ROOT) tests/service/make_root.sh $(SERVICE_ROOT)

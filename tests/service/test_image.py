@@ -1,0 +1,138 @@
+"""Builds the Dockerfile and runs the image. Clients come over a veth pair, as they do through `docker -p`."""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+from certificates import issue
+from harness import clean_environment, eventually
+from namespaces import Network
+from system import CHECKOUT, ROOT, attempt, children, run
+
+ENVIRONMENT = clean_environment() | {"BUILDAH_ISOLATION": "chroot"}
+USER_ID = 7411
+
+
+class Image:
+    def __init__(self, folder):
+        self.folder = folder
+        self.buildah = (
+            "buildah",
+            "--storage-driver=vfs",
+            "--root",
+            folder / "storage",
+            "--runroot",
+            folder / "run",
+        )
+
+    def call(self, *arguments):
+        return run(*self.buildah, *arguments, env=ENVIRONMENT, seconds=900)
+
+    def build(self):
+        base = self.call("from", "scratch")
+        run("cp", "-a", "--reflink=auto", f"{ROOT}/.", self.call("mount", base))
+        self.call("commit", "--rm", base, "base")
+        argument = "--build-arg=BASE_IMAGE=localhost/base"
+        self.call("bud", "--pull-never", "--format=docker", argument, "--tag=mayfly", CHECKOUT)
+        self.config = json.loads(self.call("inspect", "--type=image", "mayfly"))["Docker"]["config"]
+        self.files = Path(self.call("mount", self.create_container()))
+
+    def create_container(self):
+        self.container = self.call("from", "--pull-never", "mayfly")
+        return self.container
+
+    def command(self, network, options, program):
+        return [*network.machine.prefix, *self.buildah, "run", *options, self.container, "--", *program]
+
+    def is_healthy(self, network, options):
+        kind, *program = self.config["Healthcheck"]["Test"]
+        assert kind == "CMD"
+        return attempt(*self.command(network, options, program), env=ENVIRONMENT).returncode == 0
+
+    @contextlib.contextmanager
+    def running(self, network, *options):
+        self.create_container()
+        command = self.command(network, options, self.config["Entrypoint"])
+        process = subprocess.Popen(command, env=ENVIRONMENT, stdin=subprocess.DEVNULL)
+        try:
+            eventually(lambda: process.poll() is not None or self.is_healthy(network, options))
+            daemon = process.pid
+            while below := children(daemon):
+                daemon = below[0]
+            assert f"Uid:\t{USER_ID}\t" in Path(f"/proc/{daemon}/status").read_text()
+            yield
+            os.kill(daemon, signal.SIGTERM)
+            assert process.wait(30) == 0
+        finally:
+            process.terminate()
+            process.wait(30)
+
+
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    image = Image(tmp_path_factory.mktemp("image"))
+    try:
+        image.build()
+        yield image
+    finally:
+        shutil.rmtree(image.folder)
+
+
+@pytest.fixture
+def network():
+    with Network() as network:
+        yield network
+
+
+@pytest.fixture
+def volume(image, tmp_path):
+    """As Docker makes one: a copy of the image's folder, with its owner."""
+    assert list(image.config["Volumes"]) == ["/data"]
+    run("cp", "-a", image.files / "data", tmp_path)
+    return f"--volume={tmp_path}/data:/data"
+
+
+def test_it_is_small(image):
+    size = sum(path.stat().st_size for path in image.files.rglob("*") if path.is_file())
+    print(f"the image holds {size} bytes")
+    assert size < 16 << 20
+
+
+def test_the_documented_command_serves_and_keeps_its_data(image, network, volume):
+    options = (volume, "--env=MAYFLY_PROTECTED_MODE=off", "--env=MAYFLY_MAX_MEMORY=32mb")
+    assert not image.is_healthy(network, options)
+    with image.running(network, *options), network.from_afar(7411) as client:
+        assert client.call("SET", "kept", "warm") == "OK"
+        assert client.stats()["max_memory"] == 32 << 20
+    with image.running(network, *options), network.from_afar(7411) as client:
+        assert client.call("GET", "kept") == b"warm"
+
+
+def test_without_settings_a_client_is_told_what_to_set(image, network, volume):
+    with image.running(network, volume), network.from_afar(7411) as client:
+        assert "MAYFLY_PASSWORD" in client.read()
+
+
+def test_a_password_from_a_secret(image, network, volume, tmp_path):
+    (tmp_path / "secret").write_text("hush\n")
+    secret = (
+        f"--volume={tmp_path}/secret:/run/secrets/mayfly:ro",
+        "--env=MAYFLY_PASSWORD_FILE=/run/secrets/mayfly",
+    )
+    with image.running(network, volume, *secret), network.from_afar(7411) as client:
+        assert client.call("PING").startswith("NOAUTH")
+        assert client.pipeline([("AUTH", "hush"), ("PING",)]) == ["OK", "PONG"]
+
+
+def test_tls_finds_its_library(image, network, volume, tmp_path):
+    identity = issue(tmp_path / "data", "tls")
+    os.chown(identity.key, USER_ID, USER_ID)
+    settings = ("PORT=off", "TLS_PORT=7412", "TLS_CERT=/data/tls.crt", "TLS_KEY=/data/tls.key")
+    with image.running(network, volume, *(f"--env=MAYFLY_{setting}" for setting in settings)):
+        with network.from_nearby(7412) as client:
+            assert "needs TLS" in client.type("PING")
