@@ -79,7 +79,7 @@ static bool look_up(const struct memcached_call *call, struct fetch_answer *answ
 static void answer_placeholder(const struct memcached_call *call, const struct fetch_answer *answer) {
     bool is_won = answer->state == FETCH_MISS;
     struct memcached_item shown = {
-        .cas = store_lease_token(call->access, call->key),
+        .cas = answer->token,
         .ttl_seconds = call->request->vivify_exptime ? ttl_seconds(call, answer->lease_deadline_ms) : -1,
         .old_ttl_seconds = -1,
         .ttl_set_by = is_won ? 'N' : '\0',
@@ -100,15 +100,14 @@ static void answer_item(const struct memcached_call *call, struct fetch_answer *
         answer_outcome(call, OUTCOME_NO_ROOM, NULL);
         return;
     }
-    uint64_t token = store_lease_token(call->access, call->key);
     struct memcached_item shown = {
         .value = item->value,
-        .cas = is_live ? item->version : token,
+        .cas = is_live ? item->version : answer->token,
         .client_flags = item->traits.flags,
         .was_read = was_read,
         .is_stale = item->stale || !is_live,
         .is_won = answer->state == FETCH_REFRESH,
-        .is_won_by_another = token && answer->state != FETCH_REFRESH,
+        .is_won_by_another = answer->token && answer->state != FETCH_REFRESH,
     };
     shown.ttl_seconds = shown.old_ttl_seconds = ttl_seconds(call, item->traits.deadline_ms);
     if (touches) {
@@ -124,8 +123,11 @@ static void answer_item(const struct memcached_call *call, struct fetch_answer *
 }
 
 void memcached_meta_get(const struct memcached_call *call) {
+    /* Asked first, because the view of the item lasts only until the next call to the store. */
+    uint64_t standing_token = store_lease_token(call->access, call->key);
     struct fetch_answer answer;
     bool found = look_up(call, &answer);
+    if (answer.state != FETCH_MISS && answer.state != FETCH_REFRESH) answer.token = standing_token;
     if (memcached_has(call->request, 'T')) memcached_count_touch(call, found);
     if (!found) {
         if (!memcached_has(call->request, 'q')) memcached_reply_meta(call->out, call->request, "EN", NULL);
