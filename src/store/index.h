@@ -55,12 +55,11 @@ struct index_search {
 };
 
 static inline struct index_search index_search(const struct index *index, uint64_t hash) {
-    struct index_search search = {.hash = hash, .groups_left = index_group_count(index)};
-    if (search.groups_left == 0) return search;
-    search.number = index_home(index, hash);
-    search.group = index_groups(index) + search.number;
-    search.lanes = group_match(search.group, index_tag(hash));
-    return search;
+    static struct group no_group; /* stays empty */
+    uint32_t group_count = index_group_count(index);
+    uint32_t home = index_home(index, hash);
+    struct group *group = group_count ? index_groups(index) + home : &no_group;
+    return (struct index_search){group, hash, home, group_count, group_match(group, index_tag(hash))};
 }
 
 /* The next slot whose tag fits, or NULL. */

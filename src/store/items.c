@@ -130,7 +130,7 @@ static bool belongs_outside(const struct target *target, size_t value_bytes) {
 }
 
 static struct extent outside_extent(const struct target *target) {
-    return target->spot.at ? record_outside(target->spot.at).extent : (struct extent){0};
+    return target->spot.at ? record_extent(target->spot.at) : (struct extent){0};
 }
 
 OUT_OF_LINE static enum store_result refuse_if_full(struct target *target, struct record record,

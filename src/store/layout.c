@@ -68,7 +68,7 @@ static void move_head(struct store_access *access, struct segments *from, enum q
     uint64_t hash = hash_key(&store->hasher, record_database(at), record_key(at));
     if (!shard_requeue(store_shard(store, hash), &(struct spot){.at = at}, hash, queue,
                        segments_stamp(from, head))) {
-        struct extent outside = record_outside(at).extent;
+        struct extent outside = record_extent(at);
         access_count(access, COUNTER_EVICTIONS);
         changes_report(access, (struct store_change){.cause = CAUSE_EVICT}, at, hash);
         room_count_items(store, -1);

@@ -112,6 +112,16 @@ void store_unlock(struct store_access *access) {
     access->depth = 0;
 }
 
+/* Takes the line from other cores now, and not when it is written. Compilers leave this instruction out of a
+ * build for any x86-64, though the few processors that lack it pass over it. */
+static inline void prefetch_to_write(const void *line) {
+#if defined(__x86_64__)
+    __asm__("prefetchw %0" : : "m"(*(const char *)line));
+#else
+    __builtin_prefetch(line, 1);
+#endif
+}
+
 static void prefetch_record(const struct shard *shard, uint64_t hash, size_t bytes) {
     struct index_search search = index_search(&shard->index, hash);
     const uint32_t *slot = index_next(&shard->index, &search);
@@ -129,7 +139,7 @@ OUT_OF_LINE HOT_PATH void store_prefetch(struct store_access *access, const stru
     struct store *store = access->store;
     for (size_t i = 0; i < count; i++) {
         const struct shard *shard = store_shard(store, keys[i].hash);
-        __builtin_prefetch(&shard->owner, 1);
+        prefetch_to_write(&shard->owner);
         index_prefetch(&shard->index, keys[i].hash);
     }
     /* Reading a group takes the lock. A busy shard is passed over, for this is only a hint. */

@@ -93,16 +93,22 @@ static inline bool record_is_outside(const uint8_t *at) {
     return record_value_length_field(at) == RECORD_VALUE_IS_OUTSIDE;
 }
 
-static inline struct outside_value record_outside(const uint8_t *at) {
-    struct outside_value outside = {0};
+/* Only for a record that has one. */
+static inline struct outside_value record_outside_value(const uint8_t *at) {
+    struct outside_value outside;
     struct bytes key = record_key(at);
-    if (UNLIKELY(record_is_outside(at))) memcpy(&outside, key.data + key.length, sizeof outside);
+    memcpy(&outside, key.data + key.length, sizeof outside);
     return outside;
+}
+
+/* All zeros if the value lies inside. */
+static inline struct extent record_extent(const uint8_t *at) {
+    return UNLIKELY(record_is_outside(at)) ? record_outside_value(at).extent : (struct extent){0};
 }
 
 static inline struct bytes record_value(const uint8_t *at) {
     if (UNLIKELY(record_is_outside(at))) {
-        struct outside_value outside = record_outside(at);
+        struct outside_value outside = record_outside_value(at);
         return (struct bytes){outside.extent.base, outside.length};
     }
     struct bytes key = record_key(at);
@@ -116,7 +122,7 @@ static inline size_t record_bytes(const uint8_t *at) {
 
 /* What the item weighs in a queue: its record and its extent. */
 static inline size_t record_weight(const uint8_t *at) {
-    return record_bytes(at) + record_outside(at).extent.bytes;
+    return record_bytes(at) + record_extent(at).bytes;
 }
 
 static inline unsigned record_database(const uint8_t *at) {
@@ -169,7 +175,7 @@ static inline struct record record_decode(const uint8_t *at) {
         .traits = record_traits(at),
         .version = record_field(at, FIELD_VERSION),
         .stamp = (int64_t)record_field(at, FIELD_STAMP),
-        .outside = record_outside(at).extent,
+        .outside = record_extent(at),
         .state = at[0],
         .database = (uint8_t)record_database(at),
     };

@@ -16,7 +16,7 @@ void shard_init(struct shard *shard, struct pool *pool, const struct hasher *has
 
 static void free_outside_value(void *context, struct shard *shard, uint32_t place, uint64_t hash) {
     (void)context, (void)hash;
-    struct extent extent = record_outside(shard_at(shard, place)).extent;
+    struct extent extent = record_extent(shard_at(shard, place));
     if (extent.base) pool_give(shard->pool, &extent);
 }
 
@@ -215,7 +215,7 @@ void shard_detach(struct shard *shard, struct spot spot, uint64_t hash) {
 }
 
 void shard_remove(struct shard *shard, struct spot spot, uint64_t hash) {
-    struct extent outside = record_outside(spot.at).extent;
+    struct extent outside = record_extent(spot.at);
     shard_detach(shard, spot, hash);
     if (UNLIKELY(outside.base)) pool_give(shard->pool, &outside);
 }

@@ -58,7 +58,8 @@ class Client:
             self.socket = socket.socket(socket.AF_UNIX)
             self.socket.connect(str(address))
         else:
-            self.socket = socket.create_connection(("127.0.0.1", address) if isinstance(address, int) else address)
+            host_and_port = ("127.0.0.1", address) if isinstance(address, int) else address
+            self.socket = socket.create_connection(host_and_port)
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket.settimeout(PATIENCE_SECONDS)
         self.replies = self.socket.makefile("rb")
