@@ -57,9 +57,10 @@ enum session_status session_run(struct session *session, struct session_turn *tu
         if (UNLIKELY(session->task) && (status = step_task(session, turn)) != SESSION_IDLE) return status;
         if (UNLIKELY(session->closing)) return SESSION_DONE;
         if (UNLIKELY(session->subscription)) subscription_deliver(session, turn);
-        if (session_must_pause(turn)) return SESSION_BUSY;
         status = session->dialect(session, turn);
         request_arena_reset(&session->executor->arena);
+        /* Only now, so that a flood of events cannot keep a subscriber's own requests from running. */
+        if (UNLIKELY(session_must_pause(turn)) && status != SESSION_DONE) return SESSION_BUSY;
         if (UNLIKELY(session->task || session->closing)) status = SESSION_BUSY;
     }
     if (LIKELY(status != SESSION_IDLE || !turn->input.ended)) return status;

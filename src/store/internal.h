@@ -34,7 +34,8 @@ struct store_access {
     int64_t now_ms, now_ns;
     int64_t stamp; /* nanoseconds, made to rise with every use */
     unsigned depth, held_count;
-    struct shard *grown; /* a locked shard that took memory: see room_settle */
+    struct shard *grown;     /* a locked shard that took memory: see room_settle */
+    const char *fresh_value; /* the outside value that it took, which settling must not evict */
     bool owes_step_end;
     bool room_is_promised; /* by store_check_room, until the next store_unlock */
     struct list unsettled_claims;

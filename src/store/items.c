@@ -180,7 +180,8 @@ static inline bool write_value(struct target *target, struct record *record, siz
     if (reuses_extent) record->outside = old;
     if (!reuses_extent && outside_bytes && !pool_take(pool, outside_bytes, outside_bytes, &record->outside))
         return false;
-    if (!reuses_extent) target->access->grown = target->shard;
+    target->access->grown = target->shard;
+    target->access->fresh_value = record->outside.base;
     bool written = write_record(target, record, record->value.length, 0);
     /* The old pages go before the new ones are touched, so the process never holds both. */
     if (!reuses_extent) pool_give(pool, written ? &old : &record->outside);

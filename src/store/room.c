@@ -6,7 +6,7 @@ enum {
     MOST_MOVES = 16384,
     EXPIRED_PER_STEP = 512,
     MOST_SURVEYS = 8,
-    FIXED_PAGES_PER_ITEM = 4, /* an index, a segment, and the rounding of key and value */
+    FIXED_PAGES_PER_ITEM = 6, /* an index, a history, a segment and its table, and rounding */
     NEARLY_FULL_SHARE = 10,
     REFUSING_SLACK_SHARE = 10,
     EXACT_EVICTIONS = 4096,
@@ -60,6 +60,11 @@ static bool judge(struct store_access *access, struct shard *shard, enum queue_i
     if (record_gone_ms(spot.at) <= access->now_ms) {
         item_drop(access, shard, spot, hash, CAUSE_EXPIRE);
         return true;
+    }
+    /* A large value can fill probation by itself, and must still be there when its write is answered. */
+    if (UNLIKELY(access->fresh_value) && access->fresh_value == record_extent(spot.at).base) {
+        access->fresh_value = NULL;
+        if (shard_requeue(shard, &spot, hash, QUEUE_MAIN, ++access->stamp)) return false;
     }
     if (access->store->limits.eviction == EVICTION_ADAPTIVE) {
         uint8_t state = effort->moves_made < MOST_MOVES ? spot.at[0] & STATE_POLICY : 0;
@@ -233,6 +238,7 @@ OUT_OF_LINE void room_settle_grown(struct store_access *access) {
         room_is_short(store, store->limits.max_memory / NEARLY_FULL_SHARE))
         shard_fit_history(shard);
     free_until_within_memory(access);
+    access->fresh_value = NULL;
 }
 
 void room_enforce_limits(struct store_access *access) {

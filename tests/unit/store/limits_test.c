@@ -162,3 +162,16 @@ Test(store_limits, a_key_that_returns_soon_after_eviction_outlasts_a_scan) {
         rig_stop();
     }
 }
+
+Test(store_limits, a_large_value_is_there_after_its_own_write) {
+    rig_start((struct store_limits){.max_memory = 4 * MIB});
+    uint64_t random = 1;
+    size_t missing = 0;
+    for (size_t round = 0; round < 150; round++) {
+        rig_fill(round * 1000, 1000, 500, STORE_PLAIN);
+        for (size_t i = 0; i < 1000; i++) rig_look(rig_name(round * 1000 + i), STORE_READ);
+        rig_fill(1000000 + round, 1, MIB + rig_random(&random) % (3 * MIB - 32 * KIB), STORE_PLAIN);
+        missing += !rig_look(rig_name(1000000 + round), STORE_PEEK);
+    }
+    cr_assert_eq(missing, 0);
+}
