@@ -1,17 +1,11 @@
-/* Requests are taken a batch at a time: parsed, their keys hashed and prefetched, then run in order. So the
- * cache misses of a pipeline overlap. */
 #include "command/dispatch.h"
 
 #include "base/log.h"
 #include "command/admission.h"
+#include "command/batch.h"
 #include "command/transaction.h"
 
-enum {
-    BATCH_REQUESTS = 32,
-    MOST_PREFETCHED_KEYS = 1024,
-    QUICK_BYTES = 64 << 10,   /* a fast command that moves less than this is not timed */
-    FINE_THRESHOLD_US = 1000, /* below this, every command is */
-};
+enum { MOST_PREFETCHED_KEYS = 1024 };
 
 struct batch {
     size_t count, key_count;
@@ -86,12 +80,9 @@ static bool prepare(struct call *call, struct planned *planned) {
     return check_key_lengths(call);
 }
 
-/* The clock was last read before this command, or before a few fast ones whose time does not matter. */
 OUT_OF_LINE static void note_if_slow(const struct call *call) {
-    int64_t started_ns = store_now_ns(call->access);
-    store_tick(call->access);
-    int64_t took_us = (store_now_ns(call->access) - started_ns) / 1000;
-    if (call->options->slowlog_threshold_us < 0 || took_us < call->options->slowlog_threshold_us) return;
+    int64_t took_us = 0;
+    if (!batch_command_was_slow(call->session->executor, &took_us)) return;
     size_t name_words = strchr(call->command->name, '|') ? 2 : 1;
     slowlog_add(&call->service->slowlog, &call->session->client, call->arguments, call->count,
                 call->command->flags & COMMAND_SECRET ? name_words : call->count, took_us);
@@ -114,9 +105,9 @@ static void run_request(struct call *call, struct planned *planned) {
     call->command->run(call);
     if (call->key_count) store_unlock(call->access);
     executor_count(session->executor, SERVICE_COMMANDS, 1);
-    if (UNLIKELY(!(call->command->flags & COMMAND_FAST) ||
-                 (uint64_t)call->options->slowlog_threshold_us < FINE_THRESHOLD_US ||
-                 planned->request.consumed + buffer_length(call->reply->out) - reply_start > QUICK_BYTES))
+    size_t moved_bytes = planned->request.consumed + buffer_length(call->reply->out) - reply_start;
+    if (UNLIKELY(!(call->command->flags & COMMAND_FAST)) ||
+        batch_times_fast_command(session->executor, moved_bytes))
         note_if_slow(call);
 }
 
@@ -147,8 +138,7 @@ static enum request_result gather(struct session *session, const struct session_
                                   struct batch *batch, struct request_parser *parser, struct failure *error) {
     struct request_limits limits = session_request_limits(session);
     struct request_input input = turn->input;
-    /* Until AUTH has run, the limits for the requests behind it are not known. */
-    size_t most = limits.before_auth ? 1 : BATCH_REQUESTS;
+    size_t most = batch_most_requests(&limits);
     batch->count = batch->key_count = 0;
     while (batch->count < most) {
         if (input.bytes.length == 0) return REQUEST_INCOMPLETE;

@@ -49,7 +49,8 @@ static void fetch(const struct memcached_call *call, enum store_look look, struc
     bool is_live = store_get(call->access, call->key, STORE_PEEK, &item);
     struct fetch_request terms = {.lease_ms = memcached_lease_ms(call, is_live ? &item.traits : NULL),
                                   .early_ms = early_ms(call),
-                                  .look = look};
+                                  .look = look,
+                                  .only_if_found = !memcached_has(call->request, 'N')};
     store_fetch(call->access, call->key, terms, answer);
 }
 
@@ -57,11 +58,8 @@ static void fetch(const struct memcached_call *call, enum store_look look, struc
 static bool look_up(const struct memcached_call *call, struct fetch_answer *answer) {
     const struct memcached_request *request = call->request;
     enum store_look look = memcached_has(request, 'u') ? STORE_PEEK : STORE_READ;
-    bool wins_misses = memcached_has(request, 'N');
-    if (wins_misses || memcached_has(request, 'R')) {
+    if (memcached_has(request, 'N') || memcached_has(request, 'R')) {
         fetch(call, look, answer);
-        if (answer->state == FETCH_MISS && !wins_misses) store_release(call->access, call->key);
-        if (answer->state == FETCH_MISS || answer->state == FETCH_BUSY) return wins_misses;
         return answer->state != FETCH_REFUSED;
     }
     answer->state = FETCH_HIT;

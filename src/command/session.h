@@ -83,7 +83,7 @@ static inline bool session_needs_auth(const struct session *session) {
 static inline struct request_limits session_request_limits(const struct session *session) {
     const struct service_options *options = &session->executor->options;
     /* A buffer may hold half as much again as its contents, and the budget counts that. */
-    return (struct request_limits){options->max_value_bytes, options->max_client_buffers / 2,
+    return (struct request_limits){options->max_value_bytes, options->max_client_buffers / 16 * 9,
                                    session_needs_auth(session)};
 }
 

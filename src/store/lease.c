@@ -160,6 +160,10 @@ void store_fetch(struct store_access *access, const struct store_key *key, struc
         answer->item.traits.deadline_ms > time_add(access->now_ms, request.early_ms))
         return;
 
+    if (!found && request.only_if_found) {
+        answer->state = FETCH_REFUSED;
+        return;
+    }
     struct claim *claim = find_leased(access, key);
     if (claim) {
         answer->state = found ? FETCH_STALE : FETCH_BUSY;

@@ -317,6 +317,7 @@ struct fetch_request {
     int64_t lease_ms; /* how long a lease granted now would stand */
     int64_t early_ms; /* a live item with less than this left is due to be replaced */
     enum store_look look;
+    bool only_if_found; /* with no item, the answer is FETCH_REFUSED */
 };
 
 struct fetch_answer {
