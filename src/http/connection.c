@@ -17,6 +17,7 @@ enum {
     LINGER_MS = 2000,
     WRITE_BYTES = 1 << 20,
     UNCHARGED_BYTES = 64 << 10,
+    HUGE_BODY_BYTES = 1 << 20,
     /* Beside the value: the head, and what is read ahead. */
     REQUEST_OVERHEAD_BYTES = HEAD_MAX_LINE_BYTES + HEAD_MAX_HEADER_BYTES + (64 << 10),
 };
@@ -50,6 +51,7 @@ static void charge(struct http_connection *connection, size_t bytes) {
     if (is_large && !connection->is_registered) clients_join(clients, &connection->client);
     if (is_large) clients_charge(clients, &connection->client, bytes, executor->options.max_client_buffers);
     if (!is_large && connection->is_registered) {
+        connection->site->had_huge_body |= connection->received_bytes > HUGE_BODY_BYTES;
         clients_leave(clients, &connection->client);
         tally_set(&connection->client.held_bytes, 0);
     }
@@ -195,8 +197,8 @@ static void on_input(struct evbuffer *input, const struct evbuffer_cb_info *chan
 static void await_head(struct http_connection *connection) {
     enter(connection, PHASE_HEAD);
     connection->search = (struct head_search){0};
-    connection->received_bytes = 0;
     charge(connection, 0);
+    connection->received_bytes = 0;
     withhold_input(connection);
     /* Before the socket is read again: the end of the input would drop the requests that came before it. */
     event_active(connection->timer, EV_TIMEOUT, 0);

@@ -2,17 +2,19 @@
 
 #include <errno.h>
 #include <event2/event.h>
+#include <malloc.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "http/door.h"
+#include "http/patience.h"
 #include "http/timer.h"
 
 struct http {
     struct site site;
     struct http_door *door;
-    struct event *doorbell_event, *sample_timer;
+    struct event *doorbell_event, *second_timer;
     pthread_t thread;
     bool is_running;
     _Atomic bool should_stop;
@@ -27,19 +29,29 @@ static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
     if (http->should_stop) event_base_loopbreak(http->site.base);
 }
 
-static void on_sample_due(evutil_socket_t socket, short what, void *context) {
+/* A body arrives in pieces of a few KiB, which glibc would keep after they are freed. */
+static void return_memory(struct site *site) {
+#ifdef __GLIBC__
+    if (site->had_huge_body) malloc_trim(0);
+#endif
+    site->had_huge_body = false;
+}
+
+static void on_second(evutil_socket_t socket, short what, void *context) {
     (void)socket, (void)what;
     struct site *site = context;
     struct service_stats stats;
     executor_tick(&site->executor);
     service_get_stats(&site->executor, &stats);
     history_record(&site->history, &stats);
+    return_memory(site);
 }
 
 static void *run(void *context) {
     struct http *http = context;
     pthread_setname_np(pthread_self(), "mayfly-http");
-    on_sample_due(-1, 0, &http->site);
+    patience_begin();
+    on_second(-1, 0, &http->site);
     door_run(http->door);
     return NULL;
 }
@@ -52,17 +64,27 @@ static bool copy_hosts(struct known_hosts *hosts, const struct http_options *opt
     return true;
 }
 
+/* With a cached clock, a timeout set after a slow step would be partly used up already. */
+static struct event_base *create_loop(void) {
+    struct event_config *config = event_config_new();
+    if (!config) return NULL;
+    event_config_set_flag(config, EVENT_BASE_FLAG_NO_CACHE_TIME | EVENT_BASE_FLAG_IGNORE_ENV);
+    struct event_base *base = event_base_new_with_config(config);
+    event_config_free(config);
+    return base;
+}
+
 static bool equip(struct http *http, struct service *service, const struct http_options *options) {
     struct site *site = &http->site;
     struct timeval interval = timeval_of_ms(HISTORY_INTERVAL_MS);
     return (site->doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) >= 0 &&
            copy_hosts(&site->hosts, options) && executor_start(&site->executor, service) &&
-           (site->base = event_base_new()) &&
+           (site->base = create_loop()) &&
            (http->doorbell_event =
                 event_new(site->base, site->doorbell, EV_READ | EV_PERSIST, on_doorbell, http)) &&
            event_add(http->doorbell_event, NULL) == 0 &&
-           (http->sample_timer = event_new(site->base, -1, EV_PERSIST, on_sample_due, site)) &&
-           event_add(http->sample_timer, &interval) == 0 &&
+           (http->second_timer = event_new(site->base, -1, EV_PERSIST, on_second, site)) &&
+           event_add(http->second_timer, &interval) == 0 &&
            (http->door = door_open(site, options->sockets, options->socket_count));
 }
 
@@ -89,7 +111,7 @@ void http_stop(struct http *http) {
         pthread_join(http->thread, NULL);
     }
     door_close(http->door);
-    if (http->sample_timer) event_free(http->sample_timer);
+    if (http->second_timer) event_free(http->second_timer);
     if (http->doorbell_event) event_free(http->doorbell_event);
     if (site->base) event_base_free(site->base);
     if (site->doorbell >= 0) close(site->doorbell);

@@ -12,4 +12,5 @@ struct site {
     struct known_hosts hosts;
     struct history history;
     size_t stream_count;
+    bool had_huge_body; /* in this second */
 };

@@ -130,7 +130,7 @@ def test_long_keys_make_shorter_pages(web, order):
     assert sorted(list_keys(web, f"order={order}&limit=50")) == keys
 
 
-def test_a_search_that_runs_out_of_time_says_so_and_lets_others_in(web):
+def test_a_search_that_runs_out_of_time_says_so(web):
     web.fill(3000, "a" * 2000)
     slow = "/api/items?match=*" + "[a-c]" * 50 + "z"  # 100,000 steps for each key
     with contextlib.closing(web.connect()) as searcher:
@@ -229,7 +229,7 @@ def test_streams_are_bounded_and_end_with_their_client(web):
 
 
 def test_the_daemon_stops_with_requests_in_every_state(web):
-    web.client.call("SET", "large", bytes(16 << 20))
+    web.client.call("SET", "large", bytes(8 << 20))
     starts = [
         b"",
         b"GET / HT",

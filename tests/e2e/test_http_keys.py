@@ -6,6 +6,7 @@ import subprocess
 from urllib.parse import quote
 
 import pytest
+from harness import SANITIZER, eventually
 from web import HOSTILE_KEYS, Web, read_response
 
 
@@ -131,6 +132,14 @@ def test_a_body_is_refused_before_it_is_sent(web):
     head = b"PUT /keys/k HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
     assert web.send(head % ((64 << 20) + 1)).status == 413
     assert web.send(head % (64 << 20)).status == 100
+
+
+@pytest.mark.skipif(bool(SANITIZER), reason="sanitizers keep freed memory")
+def test_a_large_body_leaves_no_memory_behind(web):
+    before = web.daemon.memory()
+    assert web.request("PUT", "/keys/k", bytes(24 << 20)).status == 204
+    assert web.request("DELETE", "/keys/k").status == 204
+    eventually(lambda: web.daemon.memory() < before + (8 << 20))
 
 
 def test_a_full_cache_says_so(start):

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import os
+import random
 import resource
 import socket
 import subprocess
@@ -25,11 +26,10 @@ def basic(text):
     return {"Authorization": "Basic " + base64.b64encode(text.encode()).decode()}
 
 
-def is_closed(raw):
+def read_until_closed(raw):
     with contextlib.suppress(ConnectionError):
         while raw.recv(1 << 20):
             pass
-    return True
 
 
 def test_only_our_own_names_are_served(web):
@@ -182,13 +182,38 @@ def test_a_request_may_come_a_byte_at_a_time(web):
         assert [read_response(stream).body for _ in range(2)] == [b"", b"hi"]
 
 
+def test_mangled_conversations_leave_nothing_behind(web):
+    pieces = [
+        b"GET /api/items?order=scan HTTP/1.1\r\nHost: localhost\r\n\r\n",
+        b"GET /api/events?rate=5 HTTP/1.1\r\n\r\n",
+        b"HEAD /keys/k HTTP/1.0\r\nConnection: keep-alive\r\n\r\n",
+        b"GET //a:b/keys/k#c HTTP/1.1\r\n\r\n",
+        b"PUT /keys/k?ttl=5 HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 3\r\n\r\nabc",
+        b"PUT /keys/k HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n0\r\nHost: late\r\n\r\n",
+        b"DELETE /keys?key=k HTTP/1.1\r\nConnection: close\r\n\r\n",
+    ]
+    dice = random.Random(1)
+    web.client.call("SET", "bystander", "kept")
+    before = count_descriptors(web.daemon)
+    for _ in range(200):
+        sent = bytearray(b"".join(dice.choices(pieces, k=4)))
+        for _ in range(dice.randrange(3)):
+            sent[dice.randrange(len(sent))] = dice.choice(b"\0\r\n :%/9\xff")
+        with web.open_socket(sent[: dice.randrange(2 * len(sent))]) as raw, contextlib.suppress(OSError):
+            if dice.random() < 0.7:
+                raw.shutdown(socket.SHUT_WR)
+                read_until_closed(raw)
+    assert web.get("/keys/bystander").body == b"kept"
+    eventually(lambda: count_descriptors(web.daemon) <= before and web.client.stats()["subscribers"] == 0)
+
+
 def test_silence_ends_every_connection_but_a_stream(start):
     web = Web(start)
-    web.request("PUT", "/keys/large", bytes(16 << 20))
+    web.request("PUT", "/keys/large", bytes(8 << 20))
     web.client.call("CONFIG", "SET", "idle_timeout", "1s")
     with web.events() as events, contextlib.ExitStack() as stack:
-        stack.enter_context(web.open_socket(b"GET /keys/large HTTP/1.1\r\n\r\n"))
-        eventually(lambda: web.daemon.stats()["client_bytes"] >= 16 << 20)
+        stalled = stack.enter_context(web.open_socket(b"GET /keys/large HTTP/1.1\r\n\r\n"))
+        assert stalled.recv(12) == b"HTTP/1.1 200"
         starts = [
             b"GET / HT",
             b"",
@@ -197,15 +222,16 @@ def test_silence_ends_every_connection_but_a_stream(start):
         ]
         sockets = [stack.enter_context(web.open_socket(sent)) for sent in starts]
         assert sockets[0].recv(12) == b"HTTP/1.1 408"
-        assert all(map(is_closed, sockets))
-        eventually(lambda: web.daemon.stats()["client_bytes"] < 16 << 20)
+        for raw in sockets:
+            read_until_closed(raw)
+        eventually(lambda: web.daemon.stats()["client_bytes"] < 8 << 20)
         web.daemon.connect().call("SET", "late", 1)
         assert next(events)["key"] == "late"
 
 
 def test_readers_that_stall_stay_within_max_client_buffers(start):
-    web = Web(start, "--max-client-buffers=40mb", "--max-value-size=16mb")
-    web.request("PUT", "/keys/large", bytes(16 << 20))
+    web = Web(start, "--max-client-buffers=20mb", "--max-value-size=8mb")
+    web.request("PUT", "/keys/large", bytes(8 << 20))
     with contextlib.ExitStack() as stack:
         for _ in range(5):
             stack.enter_context(web.open_socket(b"GET /keys/large HTTP/1.1\r\n\r\n"))
