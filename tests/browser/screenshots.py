@@ -93,7 +93,7 @@ def photograph_all(browser: webdriver.Chrome, daemon: Daemon, folder: Path, seco
     photograph(browser, folder / "disconnected.png", 1280, "light")
 
 
-def main(folder: str, seconds: str = "120") -> None:
+def main(folder: str, seconds: str = "115") -> None:
     Path(folder).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch, start_chromium() as browser:
         flags = ["--max-memory=32mb", f"--data-dir={scratch}/data"]
