@@ -65,7 +65,9 @@ static bool is_open_already(const struct listeners *listeners, const struct list
 
 static bool add_address(struct listeners *listeners, enum listener_kind kind, const struct addrinfo *address,
                         bool is_optional, struct failure *failure) {
-    struct listener listener = {.kind = kind, .family = (sa_family_t)address->ai_family};
+    struct listener listener = {.kind = kind,
+                                .family = (sa_family_t)address->ai_family,
+                                .is_local = address_is_local(address->ai_addr)};
     address_format(listener.name, address->ai_addr);
     if (is_open_already(listeners, &listener)) return true;
     /* One place is kept for the Unix socket. */
@@ -119,7 +121,8 @@ static bool add_unix_socket(struct listeners *listeners, const struct listen_opt
     snprintf(address.sun_path, sizeof address.sun_path, "%s", options->socket_path);
     if (!clear_path(&address, failure)) return false;
     struct listener *listener = &listeners->each[listeners->count++];
-    *listener = (struct listener){.socket = open_socket(AF_UNIX), .kind = LISTENER_MAIN, .family = AF_UNIX};
+    *listener = (struct listener){
+        .socket = open_socket(AF_UNIX), .kind = LISTENER_MAIN, .family = AF_UNIX, .is_local = true};
     memcpy(listener->name, address.sun_path, sizeof listener->name);
     struct stat status;
     if (listener->socket >= 0 && bind(listener->socket, (struct sockaddr *)&address, sizeof address) == 0 &&
@@ -162,6 +165,7 @@ static bool describe_inherited(struct listener *listener) {
         getsockname(listener->socket, &address.any, &(socklen_t){sizeof address}) != 0)
         return false;
     listener->family = address.any.sa_family;
+    listener->is_local = address_is_local(&address.any);
     if (listener->family == AF_UNIX) {
         if (!address.local.sun_path[0]) address.local.sun_path[0] = '@'; /* an abstract name */
         memcpy(listener->name, address.local.sun_path, sizeof listener->name - 1);

@@ -26,6 +26,7 @@ struct listener {
     int socket;
     enum listener_kind kind;
     sa_family_t family;
+    bool is_local;                                        /* other machines cannot reach it */
     char name[sizeof((struct sockaddr_un *)0)->sun_path]; /* "host:port", or a path */
     ino_t own_file;                                       /* the socket file that we made, or 0 */
     uint16_t inherited_port;                              /* of a TCP socket from the service manager, or 0 */

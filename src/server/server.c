@@ -68,6 +68,18 @@ static bool start_http(struct server *server, struct service *service, const str
     return http.socket_count == 0 || (server->http = http_start(service, &http, failure));
 }
 
+static void warn_if_exposed(const struct listeners *listeners, struct service_options access) {
+    if (access.has_password) return;
+    for (size_t i = 0; i < listeners->count; i++) {
+        if (listeners->each[i].is_local) continue;
+        log_warning("there is no password, so %s %s", listeners->each[i].name,
+                    access.protected_mode
+                        ? "refuses clients from other machines; set password, or turn protected_mode off"
+                        : "serves whoever can reach it");
+        return;
+    }
+}
+
 struct server *server_start(struct service *service, const struct server_options *options,
                             struct failure *failure) {
     struct server *server = calloc(1, sizeof *server);
@@ -83,6 +95,7 @@ struct server *server_start(struct service *service, const struct server_options
         return NULL;
     }
     listeners_announce(&server->listeners);
+    warn_if_exposed(&server->listeners, service_get_options(service));
     return server;
 }
 

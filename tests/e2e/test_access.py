@@ -112,6 +112,15 @@ def test_protected_mode_tells_a_stranger_why_on_every_port(start, network):
         assert neighbour.call("DBSIZE") == 0
 
 
+def test_a_start_beyond_loopback_without_a_password_warns(start, network):
+    def log_of(*flags):
+        return start(*flags, prefix=network.machine.prefix).log()
+
+    assert "refuses clients from other machines" in log_of("--bind=127.0.0.2,::")
+    assert "serves whoever can reach it" in log_of("--bind=0.0.0.0", "--protected-mode=off")
+    assert "no password" not in log_of("--bind=0.0.0.0", "--password", PASSWORD) + log_of()
+
+
 @pytest.mark.parametrize("remedy", [("password", PASSWORD), ("protected_mode", "off")])
 def test_either_remedy_lets_a_stranger_in(start, network, remedy):
     daemon = start("--bind=0.0.0.0", prefix=network.machine.prefix)

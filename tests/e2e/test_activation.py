@@ -1,14 +1,20 @@
 """What the daemon tells a service manager and takes from it. The test plays the manager."""
 
+import contextlib
+import ctypes
 import os
+import select
 import signal
 import socket
 import sys
 import time
+from pathlib import Path
 
 import pytest
 from certificates import connect_tls, issue, trusting
 from harness import PATIENCE_SECONDS, Client, eventually
+
+PTRACE_DETACH, PTRACE_SEIZE, PTRACE_INTERRUPT, WAIT_FOR_THREADS = 17, 0x4206, 0x4207, 0x40000000
 
 # Moves the descriptors to 3 and up, as systemd does, and becomes the daemon.
 LAUNCHER = """
@@ -119,6 +125,12 @@ class Manager:
             reports.append(dict(line.split("=", 1) for line in self.socket.recv(4096).decode().splitlines()))
         return reports
 
+    def stays_silent(self, seconds):
+        if not select.select([self.socket], [], [], seconds)[0]:
+            return True
+        self.socket.recv(4096)
+        return False
+
 
 @pytest.fixture
 def manager(tmp_path):
@@ -150,7 +162,27 @@ def test_the_reports_of_a_whole_run(start, manager, tmp_path):
     assert len(manager.read_until("STOPPING")) == 1
 
 
-def test_the_watchdog_is_fed_again_and_again(start, manager):
-    start("--sweep-interval=off", environment=manager.environment | {"WATCHDOG_USEC": "100000"})
+@contextlib.contextmanager
+def one_worker_stopped(daemon):
+    def ptrace(request):
+        return ctypes.CDLL(None).ptrace(request, thread, None, None) == 0
+
+    names = Path(f"/proc/{daemon.process.pid}/task").glob("*/comm")
+    thread = max(int(name.parent.name) for name in names if name.read_text() == "mayfly-worker\n")
+    if not ptrace(PTRACE_SEIZE):
+        pytest.skip("needs the right to trace a child")
+    assert ptrace(PTRACE_INTERRUPT)
+    os.waitpid(thread, WAIT_FOR_THREADS)
+    try:
+        yield
+    finally:
+        ptrace(PTRACE_DETACH)
+
+
+def test_the_watchdog_is_fed_only_while_every_worker_turns(start, manager):
+    daemon = start("--sweep-interval=off", environment=manager.environment | {"WATCHDOG_USEC": "100000"})
     for _ in range(5):
         assert manager.read_until("WATCHDOG")[-1] == {"WATCHDOG": "1"}
+    with one_worker_stopped(daemon):
+        eventually(lambda: manager.stays_silent(0.5))
+    manager.read_until("WATCHDOG")

@@ -1,12 +1,15 @@
+import contextlib
 import os
 import socket
 import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from certificates import connect_tls, issue, openssl, trusting
 from harness import BINARY, PATIENCE_SECONDS, SANITIZER, Client, clean_environment, encode, eventually
+from namespaces import Namespace, can_make_namespaces
 
 BOTH_VERSIONS = pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
 
@@ -157,6 +160,23 @@ def test_replies_pile_up_for_a_client_that_reads_late(daemon, authority):
     assert client.read() == "OK" and client.is_closed()
 
 
+def test_a_handshake_that_is_larger_than_the_socket_takes_at_once(start, server, authority, tmp_path):
+    if not can_make_namespaces():
+        pytest.skip("needs the right to make network namespaces")
+    chain = tmp_path / "chain.crt"
+    chain.write_text(server.cert.read_text() + authority.cert.read_text() * 150)
+    with contextlib.closing(Namespace()) as namespace:
+        for name in ("tcp_wmem", "tcp_rmem"):
+            shrink = f"echo 4096 4096 4096 >/proc/sys/net/ipv4/{name}"
+            subprocess.run([*namespace.prefix, "sh", "-c", shrink], check=True)
+        daemon = start(*server.flags(), "--tls-cert", chain, listeners=["tls_port"], prefix=namespace.prefix)
+        with namespace.connect("127.0.0.1", daemon.ports["tls_port"]) as plain:
+            with Client(
+                trusting(authority).wrap_socket(plain.socket.dup(), server_hostname="localhost")
+            ) as client:
+                assert client.call("PING") == "PONG"
+
+
 def test_a_request_in_the_same_packet_as_the_end_of_the_handshake(daemon, authority):
     client = ByHand(daemon, trusting(authority))
     client.finish(client.tls.do_handshake)
@@ -244,6 +264,11 @@ def test_idle_connections_hold_no_record_buffers(daemon, authority):
     before = open_some(20)
     # OpenSSL's two record buffers alone are 33 KiB.
     assert (open_some(200) - before) / 200 < 24 << 10
+
+
+def test_openssl_is_loaded_only_for_tls(start, daemon):
+    assert "libssl" in Path(f"/proc/{daemon.process.pid}/maps").read_text()
+    assert "libssl" not in Path(f"/proc/{start().process.pid}/maps").read_text()
 
 
 def check_config(*flags):
