@@ -18,17 +18,17 @@ ENVIRONMENT = clean_environment() | {"BUILDAH_ISOLATION": "chroot"}
 USER_ID = 7411
 
 
+def storage_driver(folder):
+    """Overlays save much copying, but cannot be put on top of one another."""
+    has_overlays = "\toverlay\n" in Path("/proc/filesystems").read_text()
+    return "overlay" if has_overlays and "overlay" not in run("stat", "-f", "-c", "%T", folder) else "vfs"
+
+
 class Image:
     def __init__(self, folder):
         self.folder = folder
-        self.buildah = (
-            "buildah",
-            "--storage-driver=vfs",
-            "--root",
-            folder / "storage",
-            "--runroot",
-            folder / "run",
-        )
+        places = ("--root", folder / "storage", "--runroot", folder / "run")
+        self.buildah = ("buildah", "--storage-driver", storage_driver(folder), *places)
 
     def call(self, *arguments):
         return run(*self.buildah, *arguments, env=ENVIRONMENT, seconds=900)
@@ -40,11 +40,15 @@ class Image:
         argument = "--build-arg=BASE_IMAGE=localhost/base"
         self.call("bud", "--pull-never", "--format=docker", argument, "--tag=mayfly", CHECKOUT)
         self.config = json.loads(self.call("inspect", "--type=image", "mayfly"))["Docker"]["config"]
-        self.files = Path(self.call("mount", self.create_container()))
 
     def create_container(self):
+        """It gets a volume of its own, as under Docker."""
         self.container = self.call("from", "--pull-never", "mayfly")
-        return self.container
+
+    def remove(self):
+        self.call("rm", "--all")
+        attempt("umount", self.folder / "storage/overlay")
+        shutil.rmtree(self.folder)
 
     def command(self, network, options, program):
         return [*network.machine.prefix, *self.buildah, "run", *options, self.container, "--", *program]
@@ -56,7 +60,6 @@ class Image:
 
     @contextlib.contextmanager
     def running(self, network, *options):
-        self.create_container()
         command = self.command(network, options, self.config["Entrypoint"])
         process = subprocess.Popen(command, env=ENVIRONMENT, stdin=subprocess.DEVNULL)
         try:
@@ -74,13 +77,13 @@ class Image:
 
 
 @pytest.fixture(scope="module")
-def image(tmp_path_factory):
+def built(tmp_path_factory):
     image = Image(tmp_path_factory.mktemp("image"))
     try:
         image.build()
         yield image
     finally:
-        shutil.rmtree(image.folder)
+        image.remove()
 
 
 @pytest.fixture
@@ -90,21 +93,20 @@ def network():
 
 
 @pytest.fixture
-def volume(image, tmp_path):
-    """As Docker makes one: a copy of the image's folder, with its owner."""
-    assert list(image.config["Volumes"]) == ["/data"]
-    run("cp", "-a", image.files / "data", tmp_path)
-    return f"--volume={tmp_path}/data:/data"
+def image(built):
+    built.create_container()
+    return built
 
 
 def test_it_is_small(image):
-    size = sum(path.stat().st_size for path in image.files.rglob("*") if path.is_file())
-    print(f"the image holds {size} bytes")
+    files = Path(image.call("mount", image.container))
+    size = sum(path.stat().st_size for path in files.rglob("*") if path.is_file())
     assert size < 16 << 20
 
 
-def test_the_documented_command_serves_and_keeps_its_data(image, network, volume):
-    options = (volume, "--env=MAYFLY_PROTECTED_MODE=off", "--env=MAYFLY_MAX_MEMORY=32mb")
+def test_the_documented_command_serves_and_keeps_its_data(image, network):
+    assert list(image.config["Volumes"]) == ["/data"]
+    options = ("--env=MAYFLY_PROTECTED_MODE=off", "--env=MAYFLY_MAX_MEMORY=32mb")
     assert not image.is_healthy(network, options)
     with image.running(network, *options), network.from_afar(7411) as client:
         assert client.call("SET", "kept", "warm") == "OK"
@@ -113,26 +115,29 @@ def test_the_documented_command_serves_and_keeps_its_data(image, network, volume
         assert client.call("GET", "kept") == b"warm"
 
 
-def test_without_settings_a_client_is_told_what_to_set(image, network, volume):
-    with image.running(network, volume), network.from_afar(7411) as client:
+def test_without_settings_a_client_is_told_what_to_set(image, network):
+    with image.running(network), network.from_afar(7411) as client:
         assert "MAYFLY_PASSWORD" in client.read()
 
 
-def test_a_password_from_a_secret(image, network, volume, tmp_path):
+def test_a_password_from_a_secret(image, network, tmp_path):
     (tmp_path / "secret").write_text("hush\n")
     secret = (
         f"--volume={tmp_path}/secret:/run/secrets/mayfly:ro",
         "--env=MAYFLY_PASSWORD_FILE=/run/secrets/mayfly",
     )
-    with image.running(network, volume, *secret), network.from_afar(7411) as client:
+    with image.running(network, *secret), network.from_afar(7411) as client:
         assert client.call("PING").startswith("NOAUTH")
         assert client.pipeline([("AUTH", "hush"), ("PING",)]) == ["OK", "PONG"]
 
 
-def test_tls_finds_its_library(image, network, volume, tmp_path):
-    identity = issue(tmp_path / "data", "tls")
-    os.chown(identity.key, USER_ID, USER_ID)
-    settings = ("PORT=off", "TLS_PORT=7412", "TLS_CERT=/data/tls.crt", "TLS_KEY=/data/tls.key")
-    with image.running(network, volume, *(f"--env=MAYFLY_{setting}" for setting in settings)):
+def test_tls_finds_its_library(image, network, tmp_path):
+    identity = issue(tmp_path, "tls")
+    for path in (tmp_path, identity.key):
+        os.chown(path, USER_ID, USER_ID)
+    settings = ("PORT=off", "TLS_PORT=7412", "TLS_CERT=/tls/tls.crt", "TLS_KEY=/tls/tls.key")
+    with image.running(
+        network, f"--volume={tmp_path}:/tls", *(f"--env=MAYFLY_{setting}" for setting in settings)
+    ):
         with network.from_nearby(7412) as client:
             assert "needs TLS" in client.type("PING")
