@@ -1,6 +1,9 @@
 # Tests of the package under a real systemd, of the image, and of `make install`. See docs/operations.md.
 
-SERVICE_PACKAGES := python3-pytest python3-pytest-xdist debootstrap systemd-container buildah iproute2 mandoc
+SERVICE_PACKAGES := python3-pytest python3-pytest-xdist debootstrap systemd-container buildah iproute2 mandoc \
+	openssl
+# For the end-to-end tests that make network namespaces.
+TEST_PACKAGES += iproute2
 # Outside build/, because it belongs to root and is worth keeping. Remove it to start afresh.
 SERVICE_ROOT ?= /var/cache/mayfly-test/root
 AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo)
