@@ -1,0 +1,12 @@
+# A long run against a full cache. docs/testing.md says what it checks.
+
+SOAK_SECONDS ?= 600
+
+MYPY_FILES += $(wildcard tests/soak/*.py)
+
+.PHONY: soak
+
+soak: ## Mix all protocols on a full cache, and check every value and the memory (SOAK_SECONDS=600)
+	@$(SETUP) $(BUILD_PACKAGES) python3
+	@$(MAKE) $(PARALLEL) all
+	@$(TEST_PREFIX) $(PYTHON) tests/soak/soak.py $(MAYFLY_BINARY) $(SOAK_SECONDS) $(ARGS)
