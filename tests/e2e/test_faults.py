@@ -7,6 +7,7 @@ import itertools
 import mmap
 import os
 import resource
+import select
 import socket
 import struct
 import subprocess
@@ -38,8 +39,9 @@ def count_descriptors(cache):
     [
         ("port", b"PING\n", b"+PONG"),
         ("memcached_port", b"mn\r\n", b"MN"),
+        ("http_port", b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n", b"HTTP/1.1 200 OK"),
     ],
-    ids=["main", "memcached"],
+    ids=["main", "memcached", "http"],
 )
 def test_descriptors_run_out(ordeal, listener, request_, reply):
     cache = ordeal(listeners={"port", listener})
@@ -227,7 +229,10 @@ class Plan(ctypes.Structure):
             yield
         finally:
             self.end = 0
-            self.has_failed = self.calls > first
+            self.has_failed = self.has_struck()
+
+    def has_struck(self):
+        return self.calls > self.first
 
 
 @pytest.fixture(scope="module")
@@ -347,21 +352,34 @@ def test_each_allocation_of_a_tour_of_the_commands_fails(starved, tmp_path, coun
     assert [cache.stat(name) for name in ["client_bytes", "waiters", "subscribers"]] == [0, 0, 0]
 
 
+def is_over(client, plan):
+    """With no memory, the HTTP listener may wait for some, and so say nothing."""
+    if select.select([client.socket], [], [], 0.02)[0]:
+        return not client.socket.recv(MIB)
+    return plan.has_struck()
+
+
+HTTP_PUT = b"PUT /keys/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\nab"
+HTTP_LAST_GET = b"GET /keys/k HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"
+
+
 @needs_plain_build
 @once_or_for_good
 @pytest.mark.parametrize(
     "listener, requests, success",
     [
-        ("memcached_port", b"set k 0 0 2\r\nab\r\ngets k\r\nstats\r\nmg k v\r\n", b"VA 2\r\nab\r\n"),
+        ("memcached_port", b"set k 0 0 2\r\nab\r\ngets k\r\nstats\r\nmg k v\r\nquit\r\n", b"VA 2\r\nab"),
+        ("http_port", b"GET /metrics HTTP/1.0\r\nHost: localhost\r\n\r\n", b"mayfly_items"),
+        ("http_port", HTTP_PUT + HTTP_LAST_GET, b"\r\n\r\nab"),
     ],
-    ids=["memcached"],
+    ids=["memcached", "http", "http-kept-alive"],
 )
 def test_each_allocation_on_the_other_ports_fails(starved, listener, requests, success, count):
     cache = starved(listeners=("port", listener))
     for failing in each_failure(cache.plan, count):
-        with failing, Client(cache.daemon.ports[listener]) as client, contextlib.suppress(OSError):
-            replies = b""
-            client.socket.settimeout(2)
-            client.socket.sendall(requests + b"quit\r\n" * (listener == "memcached_port"))
-            replies = client.replies.read()
-    assert success in replies
+        with failing, Client(cache.daemon.ports[listener]) as client, contextlib.suppress(ConnectionError):
+            client.socket.sendall(requests)
+            eventually(lambda: is_over(client, cache.plan))
+    with Client(cache.daemon.ports[listener]) as client:
+        client.socket.sendall(requests)
+        assert success in client.replies.read()

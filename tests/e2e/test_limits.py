@@ -6,7 +6,7 @@ import socket
 
 import pytest
 from harness import SANITIZER, Client, encode, eventually
-from ordeal import KEEPSAKES, KIB, MIB, assert_error, needs_plain_build, ordeal_fixture  # noqa: F401
+from ordeal import KEEPSAKES, KIB, MIB, assert_error, ordeal_fixture  # noqa: F401
 
 MOST_ARGUMENTS = 2**20
 
@@ -226,7 +226,6 @@ def test_an_item_that_could_never_fit_evicts_nothing(ordeal):
     assert_error(client.call("SET", "keepsake:1", bytes(2 * MIB)), "max_memory")
 
 
-@needs_plain_build
 @pytest.mark.parametrize("eviction", ["adaptive", "lru"])
 def test_the_process_stays_within_max_memory_as_sizes_change(start, eviction):
     limit = 32 * MIB
@@ -243,4 +242,4 @@ def test_the_process_stays_within_max_memory_as_sizes_change(start, eviction):
             client.call("TOUCH", *(b"%d:%07d" % (phase, n) for n in range(0, count, 40)))
             assert limit * 3 // 4 < client.stats()["bytes"] <= limit
     client_buffers = 3 * MIB
-    assert daemon.memory("VmHWM") < limit + 10 * MIB + client_buffers
+    assert SANITIZER or daemon.memory("VmHWM") < limit + 10 * MIB + client_buffers
