@@ -27,10 +27,11 @@ FEWEST_SECONDS = 120  # a quarter for the cache to fill and malloc to settle
 
 def free_ports() -> dict[str, int]:
     with contextlib.ExitStack() as stack:
-        return {
+        ports = {
             setting: stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
             for setting in {dialect.port_setting for dialect in DIALECTS}
         }
+    return ports
 
 
 @contextlib.contextmanager
@@ -102,7 +103,7 @@ def stats_at_rest(monitor: Lines) -> dict[str, int]:
 
 
 def check_work(counts: Counter[str], stats: dict[str, int]) -> None:
-    counts += {name: stats[name] for name in ["evictions", "expirations"]}
+    counts.update({name: stats[name] for name in ["evictions", "expirations"]})
     print(", ".join(f"{count:,} {name}" for name, count in sorted(counts.items())))
     for name in ["evictions", "expirations", *(f"{dialect.__name__} hits" for dialect in DIALECTS)]:
         require(counts[name] > 0, f"there were no {name}, so the run proves too little")
