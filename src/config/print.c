@@ -68,17 +68,39 @@ void settings_print_help(FILE *out) {
     fputs(notes, out);
 }
 
-/* Quotes for a path that would otherwise lose its blanks, its own quotes or a supposed comment. */
-static const char *quote_for(const struct setting *setting, struct bytes value) {
-    if (setting->type != SETTING_PATH || text_until(value, " \t#;\"'").length == value.length) return "";
-    return text_until(value, "\"").length == value.length ? "\"" : "'";
+static bool is_plain(struct bytes value) {
+    for (size_t i = 0; i < value.length; i++) {
+        unsigned char byte = (unsigned char)value.data[i];
+        if (byte <= ' ' || byte > '~' || strchr("#;\"'", byte)) return false;
+    }
+    return true;
+}
+
+/* A reader takes a closing quote for the value's end if a comment follows it. */
+static bool would_close_early(struct bytes value, struct bytes closing) {
+    for (; value.length; value = text_after(value, 1)) {
+        if (!bytes_start_with(value, closing)) continue;
+        struct bytes rest = text_trim_start(text_after(value, closing.length));
+        if (rest.length && (rest.data[0] == '#' || rest.data[0] == ';')) return true;
+    }
+    return false;
+}
+
+/* Quotes for a path that might otherwise lose its blanks, its own quotes or a supposed comment. */
+static const char *const *quotes_for(const struct setting *setting, struct bytes value) {
+    static const char *const none[] = {"", ""};
+    static const char *const quotes[][2] = {{"\"", "\""}, {"'", "'"}, {"“", "”"}, {"‘", "’"}};
+    if (setting->type != SETTING_PATH || is_plain(value)) return none;
+    for (size_t i = 0; i < COUNT_OF(quotes); i++)
+        if (!would_close_early(value, bytes_of(quotes[i][1]))) return quotes[i];
+    return none;
 }
 
 static void print_pair(const struct setting *setting, struct bytes value, FILE *out) {
     if (value.length == 0) value = bytes_of(setting->off ? setting->off : "\"\"");
-    const char *quote = quote_for(setting, value);
-    fprintf(out, "%s%s = %s%.*s%s\n", setting->type == SETTING_SECRET ? "# " : "", setting->key, quote,
-            (int)value.length, value.data, quote);
+    const char *const *quotes = quotes_for(setting, value);
+    fprintf(out, "%s%s = %s%.*s%s\n", setting->type == SETTING_SECRET ? "# " : "", setting->key, quotes[0],
+            (int)value.length, value.data, quotes[1]);
 }
 
 void settings_print(const struct settings *settings, FILE *out) {
