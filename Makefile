@@ -20,7 +20,7 @@ PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(JOBS))
 
 BUILD_PACKAGES := gcc libc6-dev pkg-config libevent-dev libinih-dev libxxhash-dev libssl-dev libsystemd-dev
 TEST_PACKAGES := libcriterion-dev python3-pytest python3-pytest-xdist netcat-openbsd telnet redis-server \
-	redis-tools memcached libmemcached-tools curl openssl faketime nutcracker
+	redis-tools memcached libmemcached-tools curl openssl faketime nutcracker jq
 LINT_PACKAGES := libcriterion-dev clang-format clang-tidy flake8 mypy shellcheck
 
 files_under = $(sort $(shell find $(1) -name node_modules -prune -o -type f -name '$(2)' -print 2>/dev/null))
@@ -87,7 +87,7 @@ endif
 
 .PHONY: all run clean help FORCE
 
-all: $(if $(wildcard src/main.c),$(MAYFLY_BINARY),$(OBJECTS)) ## Build build/mayfly; never installs anything
+all: $(MAYFLY_BINARY) ## Build build/mayfly; never installs anything
 
 run: ## Install what is missing, build, and start the daemon (ARGS='--port 7500')
 	@$(SETUP) $(BUILD_PACKAGES)
@@ -203,8 +203,12 @@ lint-compile/tests/%: FORCE
 lint-arm64/%: FORCE
 	@$(ARM64_CC) $(LINT_FLAGS) -fsyntax-only $*
 
+# The analyser follows every inlined path of the store, and at its own limit takes ten times as long.
+ANALYSER_NODES ?= 20000
+
 lint-tidy/%: FORCE
-	@clang-tidy --quiet $* -- $(LINT_FLAGS) $(FEATURES) -fno-caret-diagnostics
+	@clang-tidy --quiet $* -- $(LINT_FLAGS) $(FEATURES) -fno-caret-diagnostics \
+		-Xclang -analyzer-config -Xclang max-nodes=$(ANALYSER_NODES)
 
 lint-python:
 	@$(call run_on,$(PYTHON) -m flake8,$(call chosen,$(PYTHON_FILES)))

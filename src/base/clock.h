@@ -1,6 +1,7 @@
 #pragma once
 
 #include <stdint.h>
+#include <sys/time.h>
 
 enum { NS_PER_MS = 1000000, MS_PER_SECOND = 1000 };
 
@@ -17,4 +18,8 @@ int64_t clock_unix_offset_ms(void);
 
 static inline int64_t clock_unix_ms(void) {
     return clock_monotonic_ms() + clock_unix_offset_ms();
+}
+
+static inline struct timeval timeval_of_ms(int64_t duration_ms) {
+    return (struct timeval){duration_ms / MS_PER_SECOND, duration_ms % MS_PER_SECOND * 1000};
 }

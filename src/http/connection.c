@@ -9,7 +9,6 @@
 
 #include "base/arithmetic.h"
 #include "base/clock.h"
-#include "http/timer.h"
 #include "protocol/quote.h"
 
 enum {

@@ -5,10 +5,10 @@
 #include <event2/listener.h>
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "http/connection.h"
 #include "http/routes.h"
-#include "http/timer.h"
 
 enum { PAUSE_MS = 100, QUIET_MS = 10000, IDLE_TOO_LONG_MS = 1000, BUSY_TOO_LONG_MS = 10000 };
 

@@ -7,9 +7,9 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "http/door.h"
 #include "http/patience.h"
-#include "http/timer.h"
 
 struct http {
     struct site site;
