@@ -199,3 +199,16 @@ HOT_PATH enum session_status dispatch_run(struct session *session, struct sessio
     if (next == REQUEST_INCOMPLETE) return SESSION_IDLE;
     return handle_non_request(session, turn, next, &batch.requests[batch.count].request, &error);
 }
+
+bool dispatch_guess_key(struct session *session, struct bytes input, struct store_key *key) {
+    struct executor *executor = session->executor;
+    struct request_limits limits = session_request_limits(session);
+    struct request request;
+    struct failure error;
+    enum request_result result =
+        request_parse(&(struct request_parser){0}, &limits, (struct request_input){input, false},
+                      &executor->arena, &request, &error);
+    if (result != REQUEST_READY || request.count < 2) return false;
+    *key = store_key(executor->access, session_database(session), request.arguments[1]);
+    return true;
+}

@@ -187,3 +187,15 @@ enum session_status memcached_run(struct session *session, struct session_turn *
     session_consume(turn, call.request->consumed);
     return handle_non_request(&call, next);
 }
+
+bool memcached_guess_key(struct session *session, struct bytes input, struct store_key *key) {
+    struct executor *executor = session->executor;
+    struct request_limits limits = session_request_limits(session);
+    struct memcached_request request;
+    if (memcached_parse(&(struct memcached_parser){0}, &limits, input, &executor->arena, &request) !=
+            MEMCACHED_READY ||
+        request.key.length == 0)
+        return false;
+    *key = store_key(executor->access, 0, request.key);
+    return true;
+}

@@ -4,3 +4,6 @@
 #include "command/session.h"
 
 enum session_status memcached_run(struct session *session, struct session_turn *turn);
+
+/* The key of the first request in `input`. It runs nothing. */
+bool memcached_guess_key(struct session *session, struct bytes input, struct store_key *key);

@@ -72,6 +72,7 @@ static void end_session(struct connection *connection) {
 
 void connection_close(struct connection *connection) {
     struct worker *worker = connection->worker;
+    round_leave(&worker->round, connection);
     if (connection->state != CONNECTION_LINGERING) end_session(connection);
     worker_retract(worker, &connection->mail_link);
     watcher_destroy(&connection->watcher);
@@ -125,6 +126,9 @@ static bool run_and_send(struct connection *connection, struct session_turn *tur
     turn->pause_at_bytes = unsent + WORKER_SEND_BYTES;
     turn->congested = unsent >= WORKER_SEND_BYTES;
     *status = session_run(&connection->session, turn);
+    if (LIKELY(*status == SESSION_IDLE && !unsent && !turn->out->failed) &&
+        round_take_replies(worker, connection, turn->out))
+        return true;
     bool is_alive =
         turn->out->failed ? fail_for_memory(connection) : unsent || send_some(connection, turn->out);
     if (!unsent) holding_keep_replies(worker, &connection->output);
@@ -181,6 +185,7 @@ static bool read_and_serve(struct connection *connection) {
     executor_count(&worker->executor, SERVICE_BYTES_IN, length);
     if (UNLIKELY(connection->state == CONNECTION_LINGERING)) return !connection->transport.input_ended;
     if (UNLIKELY(connection->state == CONNECTION_FLUSHING)) return flush_last_replies(connection);
+    connection->sends_much = length >= ROUND_SHORT_BYTES;
     if (reads_in_place) {
         buffer_commit(&connection->input, length);
     } else if (connection->input.memory) {
@@ -194,6 +199,45 @@ static bool resume(struct connection *connection) {
     if (!send_some(connection, &connection->output)) return false;
     if (buffer_length(&connection->output) == 0) holding_release(connection->worker, &connection->output);
     return serve(connection, bytes_of(""));
+}
+
+/* ---- In a round ---- */
+
+static bool suits_a_round(const struct connection *connection) {
+    return connection->state == CONNECTION_OPEN && !connection->transport.tls && !connection->input.memory &&
+           !connection->sends_much;
+}
+
+static bool has_failed(const struct transfer *transfer) {
+    return transfer->result < 0 && transfer->result != -EAGAIN && transfer->result != -EINTR;
+}
+
+static size_t bytes_moved(const struct transfer *transfer) {
+    return transfer->result > 0 ? (size_t)transfer->result : 0;
+}
+
+bool connection_guess_key(struct connection *connection, struct bytes input, struct store_key *key) {
+    return (connection->listener->kind == LISTENER_MEMCACHED ? memcached_guess_key : dispatch_guess_key)(
+        &connection->session, input, key);
+}
+
+void connection_on_received(struct connection *connection, const struct transfer *transfer) {
+    struct bytes fresh = {transfer->data, bytes_moved(transfer)};
+    if (UNLIKELY(transfer->result == 0)) connection->transport.input_ended = true;
+    connection->sends_much = fresh.length == transfer->length;
+    executor_count(&connection->worker->executor, SERVICE_BYTES_IN, fresh.length);
+    if (UNLIKELY(has_failed(transfer) || connection->session.client.killed || !serve(connection, fresh)))
+        connection_close(connection);
+}
+
+void connection_on_sent(struct connection *connection, const struct transfer *transfer) {
+    size_t sent = bytes_moved(transfer);
+    executor_count(&connection->worker->executor, SERVICE_BYTES_OUT, sent);
+    if (LIKELY(sent == transfer->length)) return;
+    buffer_append(&connection->output, transfer->data + sent, transfer->length - sent);
+    if (has_failed(transfer) ||
+        (connection->output.failed ? !fail_for_memory(connection) : !resume(connection)))
+        connection_close(connection);
 }
 
 /* ---- Opening ---- */
@@ -233,7 +277,13 @@ static bool shake_hands(struct connection *connection, short what) {
 static bool handle(struct connection *connection, short what) {
     if (UNLIKELY(connection->session.client.killed)) return false;
     if (UNLIKELY(connection->state == CONNECTION_HANDSHAKING)) return shake_hands(connection, what);
-    if (LIKELY(what & EV_READ)) return read_and_serve(connection);
+    if (LIKELY(what & EV_READ) && suits_a_round(connection)) {
+        round_join(connection->worker, connection);
+        return true;
+    }
+    /* What follows may leave it unsuited. */
+    round_leave(&connection->worker->round, connection);
+    if (what & EV_READ) return read_and_serve(connection);
     return connection->state != CONNECTION_LINGERING && resume(connection);
 }
 

@@ -1,5 +1,5 @@
 /* One client's socket, between its worker's loop and its session. A request that comes whole and whose reply
- * goes out whole costs one recv and one send, and no allocation. */
+ * goes out whole costs one receive and one send, and no allocation. */
 #pragma once
 
 #include "command/session.h"
@@ -21,6 +21,8 @@ struct connection {
     struct worker *worker;
     struct transport transport;
     enum connection_state state;
+    bool is_in_round;
+    bool sends_much;             /* its last read would not have fitted in a round */
     struct buffer input, output; /* only what could not be dealt with at once */
     struct session session;
     const struct listener *listener;
@@ -44,3 +46,10 @@ bool connection_create(struct worker *worker, const struct arrival *arrival);
 void connection_attend(struct connection *connection);
 void connection_close_if_idle(struct connection *connection, int64_t idle_since_ms);
 void connection_close(struct connection *connection);
+
+/* For the round. */
+void connection_on_received(struct connection *connection, const struct transfer *transfer);
+void connection_on_sent(struct connection *connection, const struct transfer *transfer);
+
+/* The key that `input` probably asks for first, as a hint for prefetching. */
+bool connection_guess_key(struct connection *connection, struct bytes input, struct store_key *key);

@@ -74,13 +74,12 @@ static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
         break;
     }
     if (atomic_exchange(&worker->should_tidy, false)) tidy(worker);
-    if (worker->should_stop) event_base_loopbreak(worker->base);
 }
 
 static void *run(void *context) {
     struct worker *worker = context;
     pthread_setname_np(pthread_self(), "mayfly-worker");
-    event_base_dispatch(worker->base);
+    while (!worker->should_stop && event_base_loop(worker->base, EVLOOP_ONCE) == 0) round_play(worker);
     while (attend_to_one(worker)) continue;
     LIST_EACH(link, &worker->connections) {
         connection_close(CONTAINER_OF(link, struct connection, link));
@@ -101,6 +100,7 @@ static struct event_base *create_loop(void) {
 
 bool worker_start(struct worker *worker, struct service *service, struct failure *failure) {
     *worker = (struct worker){.doorbell = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)};
+    worker->round.ring = ring_create();
     pthread_mutex_init(&worker->mutex, NULL);
     list_init(&worker->connections);
     list_init(&worker->mail);
@@ -125,6 +125,7 @@ void worker_stop(struct worker *worker) {
     if (worker->doorbell >= 0) close(worker->doorbell);
     executor_stop(&worker->executor);
     free(worker->read_space);
+    ring_destroy(worker->round.ring);
     buffer_free(&worker->replies);
     buffer_free(&worker->spare);
     pthread_mutex_destroy(&worker->mutex);

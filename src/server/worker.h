@@ -3,6 +3,7 @@
 
 #include "command/service.h"
 #include "server/pace.h"
+#include "server/round.h"
 
 struct connection;
 
@@ -17,6 +18,7 @@ struct worker {
     char *read_space;
     struct buffer replies;
     struct buffer spare; /* a large buffer that a connection is done with */
+    struct round round;
     struct pace handshake_warnings;
 
     /* What other threads touch. */

@@ -1,0 +1,28 @@
+/* Many receives, or many sends, in one system call, through io_uring. A short request costs little but its
+ * two ways into the kernel, so sharing them is what is left to save. Nothing stays in flight between calls.
+ */
+#pragma once
+
+#include <stddef.h>
+#include <sys/types.h>
+
+enum { RING_MOST_TRANSFERS = 32 };
+
+enum transfer_direction { TRANSFER_IN, TRANSFER_OUT };
+
+struct transfer {
+    int socket;
+    char *data;
+    size_t length;
+    ssize_t result; /* the bytes moved, or minus the errno */
+};
+
+struct ring;
+
+/* NULL where the kernel lacks io_uring or a sandbox forbids it. */
+struct ring *ring_create(void);
+void ring_destroy(struct ring *ring);
+
+/* Never waits for a socket. With no ring, it makes one call for each. */
+void ring_transfer(struct ring *ring, enum transfer_direction direction, struct transfer *transfers,
+                   size_t count);

@@ -1,0 +1,36 @@
+/* Connections with short messages are served together, at the end of a pass of the worker's loop: all are
+ * read, their keys are prefetched, their requests run, and all are answered. So they share their system
+ * calls, their cache misses overlap, and a client thread with several of them is woken once. */
+#pragma once
+
+#include "base/buffer.h"
+#include "server/ring.h"
+
+struct connection;
+struct worker;
+
+enum { ROUND_SHORT_BYTES = 4 << 10 };
+
+/* All zeros, but for the ring, is an empty one. */
+struct round {
+    struct ring *ring;
+    size_t member_count;
+    struct connection *members[RING_MOST_TRANSFERS];
+
+    bool is_serving;
+    size_t reply_count;
+    struct connection *answered[RING_MOST_TRANSFERS];
+    struct transfer replies[RING_MOST_TRANSFERS];
+};
+
+/* For a readable, plain connection that holds no input. A full round is played first. */
+void round_join(struct worker *worker, struct connection *connection);
+
+/* Takes a connection out, with its reply if it has one here. Its unread input stays in the socket. */
+void round_leave(struct round *round, struct connection *connection);
+
+/* May close members. */
+void round_play(struct worker *worker);
+
+/* Takes the last replies of the member that is being served, if there is one and they are short. */
+bool round_take_replies(struct worker *worker, struct connection *connection, struct buffer *replies);
