@@ -222,12 +222,16 @@ bool connection_guess_key(struct connection *connection, struct bytes input, str
 }
 
 void connection_on_received(struct connection *connection, const struct transfer *transfer) {
+    struct worker *worker = connection->worker;
     struct bytes fresh = {transfer->data, bytes_moved(transfer)};
     if (UNLIKELY(transfer->result == 0)) connection->transport.input_ended = true;
     connection->sends_much = fresh.length == transfer->length;
-    executor_count(&connection->worker->executor, SERVICE_BYTES_IN, fresh.length);
-    if (UNLIKELY(has_failed(transfer) || connection->session.client.killed || !serve(connection, fresh)))
+    executor_count(&worker->executor, SERVICE_BYTES_IN, fresh.length);
+    if (UNLIKELY(has_failed(transfer) || connection->session.client.killed || !serve(connection, fresh))) {
         connection_close(connection);
+        return;
+    }
+    crowd_notice(&worker->crowd, &connection->seen_in_window, store_now_ns(worker->executor.access));
 }
 
 void connection_on_sent(struct connection *connection, const struct transfer *transfer) {
@@ -287,8 +291,10 @@ static bool handle(struct connection *connection, short what) {
     return connection->state != CONNECTION_LINGERING && resume(connection);
 }
 
-static void on_event(evutil_socket_t socket, short what, void *connection) {
+static void on_event(evutil_socket_t socket, short what, void *context) {
     (void)socket;
+    struct connection *connection = context;
+    connection->worker->ready_count++;
     if (UNLIKELY(!handle(connection, what))) connection_close(connection);
 }
 

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
+#include <sys/prctl.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "server/connection.h"
@@ -79,7 +81,14 @@ static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
 static void *run(void *context) {
     struct worker *worker = context;
     pthread_setname_np(pthread_self(), "mayfly-worker");
-    while (!worker->should_stop && event_base_loop(worker->base, EVLOOP_ONCE) == 0) round_play(worker);
+    /* Or the kernel would stretch each rest to more than twice its length. */
+    prctl(PR_SET_TIMERSLACK, CROWD_REST_NS / 10);
+    while (!worker->should_stop && event_base_loop(worker->base, EVLOOP_ONCE) == 0) {
+        round_play(worker);
+        if (crowd_calls_for_rest(&worker->crowd, worker->ready_count))
+            nanosleep(&(struct timespec){.tv_nsec = CROWD_REST_NS}, NULL);
+        worker->ready_count = 0;
+    }
     while (attend_to_one(worker)) continue;
     LIST_EACH(link, &worker->connections) {
         connection_close(CONTAINER_OF(link, struct connection, link));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "command/service.h"
+#include "server/crowd.h"
 #include "server/pace.h"
 #include "server/round.h"
 
@@ -19,6 +20,8 @@ struct worker {
     struct buffer replies;
     struct buffer spare; /* a large buffer that a connection is done with */
     struct round round;
+    struct crowd crowd;
+    size_t ready_count; /* the connections that this pass of the loop has found ready */
     struct pace handshake_warnings;
 
     /* What other threads touch. */
