@@ -5,8 +5,6 @@
 #include "command/batch.h"
 #include "command/transaction.h"
 
-enum { MOST_PREFETCHED_KEYS = 1024 };
-
 struct batch {
     size_t count, key_count;
     struct planned {
@@ -62,7 +60,7 @@ static void lock_keys(const struct call *call) {
     }
     struct store_key_set set = {0};
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&set, &call->keys[i]);
-    store_prefetch(call->access, call->keys, size_min(call->key_count, MOST_PREFETCHED_KEYS));
+    store_prefetch(call->access, call->keys, call->key_count);
     store_lock_set(call->access, &set);
 }
 

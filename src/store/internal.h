@@ -46,6 +46,9 @@ struct store_access {
     uint64_t random;
     struct list link;
     uint8_t held[STORE_STRIPES];
+    /* The shards of the last store_prefetch, in the order in which they are likely to be locked. */
+    size_t upcoming_count, next_upcoming;
+    uint8_t upcoming[STORE_MOST_PREFETCHED_KEYS];
 };
 
 static inline unsigned stripe_of(uint64_t hash) {

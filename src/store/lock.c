@@ -5,7 +5,14 @@
 
 #include "store/room.h"
 
-enum { SPINS = 200, YIELDS = 20, NAP_NS = 50000, USUAL_HEADER_BYTES = 10, MOST_PREFETCHED_BYTES = 1024 };
+enum {
+    SPINS = 200,
+    YIELDS = 20,
+    NAP_NS = 50000,
+    LOCKS_AHEAD = 4,
+    USUAL_HEADER_BYTES = 10,
+    MOST_PREFETCHED_BYTES = 1024
+};
 
 static inline bool try_to_own(struct shard *shard, struct store_access *access) {
     struct store_access *nobody = NULL;
@@ -15,6 +22,22 @@ static inline bool try_to_own(struct shard *shard, struct store_access *access) 
 
 static inline void disown(struct shard *shard) {
     atomic_store_explicit(&shard->owner, NULL, memory_order_release);
+}
+
+/* Takes the line from other cores now, and not when it is written. Compilers leave this instruction out of a
+ * build for any x86-64, though the few processors that lack it pass over it. */
+static inline void prefetch_to_write(const void *line) {
+#if defined(__x86_64__)
+    __asm__("prefetchw %0" : : "m"(*(const char *)line));
+#else
+    __builtin_prefetch(line, 1);
+#endif
+}
+
+/* A lock's line is fetched only a few keys ahead. Earlier, another thread would often have taken it back. */
+static inline void prefetch_next_lock(struct store_access *access) {
+    if (access->next_upcoming < access->upcoming_count)
+        prefetch_to_write(&access->store->shards[access->upcoming[access->next_upcoming++]].owner);
 }
 
 static void relax_cpu(void) {
@@ -53,6 +76,7 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
     struct store *store = access->store;
     unsigned mask = store_stripe_mask(store);
     if (access->depth++ > 0) return &store->shards[stripe & mask];
+    prefetch_next_lock(access);
     /* The mask cannot change while any shard is held, but it may have while we waited. */
     for (;; mask = store_stripe_mask(store)) {
         hold(access, stripe & mask);
@@ -112,16 +136,6 @@ void store_unlock(struct store_access *access) {
     access->depth = 0;
 }
 
-/* Takes the line from other cores now, and not when it is written. Compilers leave this instruction out of a
- * build for any x86-64, though the few processors that lack it pass over it. */
-static inline void prefetch_to_write(const void *line) {
-#if defined(__x86_64__)
-    __asm__("prefetchw %0" : : "m"(*(const char *)line));
-#else
-    __builtin_prefetch(line, 1);
-#endif
-}
-
 static void prefetch_record(const struct shard *shard, uint64_t hash, size_t bytes) {
     struct index_search search = index_search(&shard->index, hash);
     const uint32_t *slot = index_next(&shard->index, &search);
@@ -134,20 +148,29 @@ static void prefetch_record(const struct shard *shard, uint64_t hash, size_t byt
     __builtin_prefetch(at + bytes - 1);
 }
 
+static void prefetch_first_locks(struct store_access *access) {
+    access->next_upcoming = 0;
+    for (int i = 0; i < LOCKS_AHEAD; i++) prefetch_next_lock(access);
+}
+
 OUT_OF_LINE HOT_PATH void store_prefetch(struct store_access *access, const struct store_key *keys,
                                          size_t count) {
     struct store *store = access->store;
+    count = size_min(count, COUNT_OF(access->upcoming));
+    access->upcoming_count = count;
     for (size_t i = 0; i < count; i++) {
-        const struct shard *shard = store_shard(store, keys[i].hash);
-        prefetch_to_write(&shard->owner);
-        index_prefetch(&shard->index, keys[i].hash);
+        access->upcoming[i] = (uint8_t)(stripe_of(keys[i].hash) & store_stripe_mask(store));
+        index_prefetch(&store->shards[access->upcoming[i]].index, keys[i].hash);
     }
     /* Reading a group takes the lock. A busy shard is passed over, for this is only a hint. */
     size_t bytes = size_min(access->usual_item_bytes + USUAL_HEADER_BYTES, MOST_PREFETCHED_BYTES);
+    prefetch_first_locks(access);
     for (size_t i = 0; i < count; i++) {
-        struct shard *shard = store_shard(store, keys[i].hash);
+        struct shard *shard = &store->shards[access->upcoming[i]];
+        prefetch_next_lock(access);
         bool borrowed = try_to_own(shard, access);
         if (borrowed || holds(access, shard)) prefetch_record(shard, keys[i].hash, bytes);
         if (borrowed) disown(shard);
     }
+    prefetch_first_locks(access);
 }

@@ -18,10 +18,10 @@ struct shard_summary {
 };
 
 struct shard {
-    /* The only line that a read writes to. */
-    _Alignas(CACHE_LINE_BYTES) struct store_access *_Atomic owner;
+    /* The only line that a read writes to. Processors fetch lines in pairs, so it has a pair to itself. */
+    _Alignas(2 * CACHE_LINE_BYTES) struct store_access *_Atomic owner;
 
-    _Alignas(CACHE_LINE_BYTES) struct index index;
+    _Alignas(2 * CACHE_LINE_BYTES) struct index index;
     uint8_t **bases; /* segments.bases, away from the counts that writes change */
     struct pool *pool;
     const struct hasher *hasher;

@@ -67,7 +67,9 @@ struct store_key {
 
 struct store_key store_key(const struct store_access *access, unsigned database, struct bytes name);
 
-/* Needs no lock: starts loading what operations on these keys will touch. */
+enum { STORE_MOST_PREFETCHED_KEYS = 256 };
+
+/* Needs no lock: starts loading what operations on the first of these keys will touch. */
 void store_prefetch(struct store_access *access, const struct store_key *keys, size_t count);
 
 /* Keys to be locked together. All zeros is the empty set. */
