@@ -189,8 +189,9 @@ static bool read_and_serve(struct connection *connection) {
     if (reads_in_place) {
         buffer_commit(&connection->input, length);
     } else if (connection->input.memory) {
-        buffer_append(&connection->input, space, length);
+        holding_add_input(worker, &connection->input, (struct bytes){space, length});
     }
+    if (UNLIKELY(connection->input.failed)) return fail_for_memory(connection);
     return serve(connection, (struct bytes){space, length});
 }
 

@@ -1,24 +1,29 @@
 #include "server/holding.h"
 
-enum { LARGEST_SPARE_BYTES = 8 << 20 };
+enum { MOST_SPARE_BYTES = 8 << 20 };
 
-/* Fresh memory costs a page fault for every page, so a large buffer is kept for the next large message. */
+/* Fresh memory costs a page fault for every page, so large buffers are kept for the next large messages. */
 void holding_release(struct worker *worker, struct buffer *buffer) {
     if (LIKELY(!buffer->memory)) return;
-    if (buffer->capacity >= HOLDING_LARGE_BYTES && buffer->capacity <= LARGEST_SPARE_BYTES &&
-        buffer->capacity > worker->spare.capacity) {
-        struct buffer smaller = worker->spare;
-        worker->spare = (struct buffer){.memory = buffer->memory, .capacity = buffer->capacity};
+    size_t spare_bytes = buffer->capacity;
+    for (size_t i = 0; i < worker->spare_count; i++) spare_bytes += worker->spares[i].capacity;
+    if (buffer->capacity >= HOLDING_LARGE_BYTES && spare_bytes <= MOST_SPARE_BYTES &&
+        worker->spare_count < COUNT_OF(worker->spares)) {
+        worker->spares[worker->spare_count++] =
+            (struct buffer){.memory = buffer->memory, .capacity = buffer->capacity};
         worker->holds_large_buffers = true;
-        *buffer = smaller;
+        buffer->memory = NULL;
     }
     buffer_free(buffer);
 }
 
 static struct buffer take_spare(struct worker *worker) {
-    struct buffer spare = worker->spare;
-    worker->spare = (struct buffer){0};
-    return spare;
+    return worker->spare_count ? worker->spares[--worker->spare_count] : (struct buffer){0};
+}
+
+void holding_free_spares(struct worker *worker) {
+    buffer_free(&worker->replies);
+    while (worker->spare_count) buffer_free(&worker->spares[--worker->spare_count]);
 }
 
 void holding_keep_input(struct worker *worker, struct buffer *input, struct bytes rest) {
@@ -31,6 +36,17 @@ void holding_keep_input(struct worker *worker, struct buffer *input, struct byte
     }
 }
 
+void holding_add_input(struct worker *worker, struct buffer *input, struct bytes more) {
+    /* A large message often starts with a small packet. */
+    if (more.length >= HOLDING_LARGE_BYTES && input->capacity < HOLDING_LARGE_BYTES) {
+        struct buffer small = *input;
+        *input = take_spare(worker);
+        buffer_append_bytes(input, buffer_contents(&small));
+        buffer_free(&small);
+    }
+    buffer_append_bytes(input, more);
+}
+
 void holding_keep_replies(struct worker *worker, struct buffer *output) {
     struct buffer *replies = &worker->replies;
     if (UNLIKELY(buffer_length(replies) >= HOLDING_LARGE_BYTES)) {
@@ -41,6 +57,6 @@ void holding_keep_replies(struct worker *worker, struct buffer *output) {
     }
     buffer_clear(replies);
     if (LIKELY(replies->capacity <= 2 * WORKER_SEND_BYTES)) return;
-    if (replies->capacity > LARGEST_SPARE_BYTES) buffer_free(replies);
+    if (replies->capacity > MOST_SPARE_BYTES) buffer_free(replies);
     worker->holds_large_buffers = true;
 }

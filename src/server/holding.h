@@ -14,3 +14,9 @@ void holding_keep_input(struct worker *worker, struct buffer *input, struct byte
 void holding_keep_replies(struct worker *worker, struct buffer *output);
 
 void holding_release(struct worker *worker, struct buffer *buffer);
+
+/* Appends to input that a connection holds already. */
+void holding_add_input(struct worker *worker, struct buffer *input, struct bytes more);
+
+/* Frees the buffers that the worker keeps for later. */
+void holding_free_spares(struct worker *worker);

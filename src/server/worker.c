@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "server/connection.h"
+#include "server/holding.h"
 
 enum { MAIL_PER_TURN = 64 };
 
@@ -52,10 +53,7 @@ static bool attend_to_one(struct worker *worker) {
 }
 
 static void tidy(struct worker *worker) {
-    if (atomic_exchange(&worker->holds_large_buffers, false)) {
-        buffer_free(&worker->replies);
-        buffer_free(&worker->spare);
-    }
+    if (atomic_exchange(&worker->holds_large_buffers, false)) holding_free_spares(worker);
     int64_t now_ms = executor_tick(&worker->executor);
     int64_t timeout_ms = worker->executor.options.idle_timeout_ms;
     if (timeout_ms == 0) return;
@@ -135,7 +133,6 @@ void worker_stop(struct worker *worker) {
     executor_stop(&worker->executor);
     free(worker->read_space);
     ring_destroy(worker->round.ring);
-    buffer_free(&worker->replies);
-    buffer_free(&worker->spare);
+    holding_free_spares(worker);
     pthread_mutex_destroy(&worker->mutex);
 }

@@ -18,7 +18,8 @@ struct worker {
     /* Shared by all its connections, so that an idle one holds no buffer. */
     char *read_space;
     struct buffer replies;
-    struct buffer spare; /* a large buffer that a connection is done with */
+    struct buffer spares[16]; /* large buffers that connections are done with */
+    size_t spare_count;
     struct round round;
     struct crowd crowd;
     size_t ready_count; /* the connections that this pass of the loop has found ready */
