@@ -54,6 +54,9 @@ static uint16_t drain(struct shard *shard, uint16_t source, uint16_t target) {
     struct segments *segments = &shard->segments;
     uint32_t offset = segments->table[source].start;
     uint32_t end = segments->table[source].end;
+    /* Going from header to header would wait for memory at each. */
+    for (uint32_t line = offset; line < end; line += CACHE_LINE_BYTES)
+        __builtin_prefetch(shard->bases[source] + line);
     segments_rewind(segments, source);
     if (target == NO_SEGMENT) target = source;
     while (offset < end) {

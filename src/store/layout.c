@@ -10,7 +10,7 @@ enum {
      * otherwise be so large that rebuilding its index stalls clients. */
     SMALL_SHARD_BYTES = 2 << 20,
     ENOUGH_SHARDS = 64,
-    LARGE_SHARD_BYTES = 32 << 20,
+    LARGE_SHARD_BYTES = 64 << 20,
     ITEMS_PER_SHARD = 16 << 10,
     SHARD_BITS_WORTH_A_MOVE = 3,
     INSIDE_VALUES_PER_SHARD = 256, /* at least, however large they are */

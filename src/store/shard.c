@@ -58,7 +58,8 @@ HOT_PATH void shard_gather(const struct shard *shard, uint16_t number, uint32_t 
             next += (uint32_t)gap_bytes(at);
             continue;
         }
-        __builtin_prefetch(at + STRIDE_BYTES / 2);
+        /* Where a later header lies, if the records are of one size. */
+        __builtin_prefetch(at + BATCH_RECORDS * record_bytes(at));
         batch->places[count] = place_make(number, next);
         batch->hashes[count] = shard_hash(shard, at);
         index_prefetch(&shard->index, batch->hashes[count++]);
