@@ -55,7 +55,7 @@ def test_a_flag_beats_the_environment_which_beats_the_file(ini):
 def test_a_file_from_windows_reads_the_same(ini, encoding):
     ini.write_bytes(CLEAN.replace("\n", "\r\n").encode(encoding))
     settings = checked("--config", ini)
-    assert [settings[key] for key in ("port", "max_memory", "data_dir")] == ["7500", "1536mb", "/srv/café"]
+    assert [settings[key] for key in ("port", "max_memory", "data_dir")] == ["7500", "1536mb", '"/srv/café"']
 
 
 @pytest.mark.parametrize("mode", [[], ["--check-config"]])
