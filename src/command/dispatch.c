@@ -1,6 +1,5 @@
 #include "command/dispatch.h"
 
-#include "base/log.h"
 #include "command/admission.h"
 #include "command/batch.h"
 #include "command/transaction.h"
@@ -161,9 +160,7 @@ OUT_OF_LINE static enum session_status handle_non_request(struct session *sessio
     reply_error(&(struct reply){.out = turn->out, .framing = framing_of(session, request)}, "%s",
                 error->text);
     transaction_spoil(session);
-    if (result == REQUEST_HTTP)
-        log_warning("closing client %s: it sent an HTTP request to a cache port; HTTP is served on http_port",
-                    session->client.peer);
+    if (result == REQUEST_HTTP) session_log_stray_http(session);
     return result == REQUEST_REFUSED ? SESSION_BUSY : SESSION_DONE;
 }
 

@@ -133,8 +133,7 @@ static enum session_status handle_non_request(const struct memcached_call *call,
                     peer);
         return SESSION_DONE;
     case MEMCACHED_HTTP:
-        log_warning("closing client %s: it sent an HTTP request to a cache port; HTTP is served on http_port",
-                    peer);
+        session_log_stray_http(call->session);
         break;
     default:
         break;

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "command/subscription.h"
 #include "command/transaction.h"
 
@@ -34,6 +35,11 @@ void session_end(struct session *session) {
     transaction_end(session);
     subscription_end(session);
     clients_leave(&session->executor->service->clients, &session->client);
+}
+
+void session_log_stray_http(const struct session *session) {
+    log_warning("closing client %s: it sent an HTTP request to a cache port; HTTP is served on http_port",
+                session->client.peer);
 }
 
 void session_wake(void *session) {

@@ -102,6 +102,9 @@ static inline bool session_must_end_batch(const struct session *session, const s
                     executor_options_are_old(session->executor));
 }
 
+/* For a dialect that is closing the session because it was sent HTTP. */
+void session_log_stray_http(const struct session *session);
+
 /* A wake callback for the store and for persistence; `session` is the context. */
 void session_wake(void *session);
 

@@ -293,9 +293,6 @@ struct store_watch;
 /* Locked. NULL when memory is short. */
 struct store_watch *store_watch(struct store_access *access, const struct store_key *key);
 
-/* The key's name lives as long as the watch. */
-const struct store_key *store_watch_key(const struct store_watch *watch);
-
 /* Locked. Whether the key was written, removed or has expired since. */
 bool store_watch_fired(struct store_access *access, struct store_watch *watch);
 

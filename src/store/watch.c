@@ -27,10 +27,6 @@ struct store_watch *store_watch(struct store_access *access, const struct store_
     return watch;
 }
 
-const struct store_key *store_watch_key(const struct store_watch *watch) {
-    return &watch->claim->key;
-}
-
 bool store_watch_fired(struct store_access *access, struct store_watch *watch) {
     return watch->fired || watch->deadline_ms <= access->now_ms;
 }
