@@ -1,6 +1,6 @@
 #pragma once
 
-#define MAYFLY_VERSION "1.0.0"
+#define MAYFLY_VERSION "1.1.0"
 
 /* Redis clients pick their commands by this number. Ours answer as those of that version do. */
 #define MAYFLY_REDIS_VERSION "7.0.0"
