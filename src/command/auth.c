@@ -76,6 +76,7 @@ static bool parse_hello(const struct call *call, struct hello *hello) {
             i += 2;
         } else if (call_has_word(call, i, "setname") && i + 1 < call->count) {
             hello->name_index = ++i;
+            if (!command_check_client_label(call, LABEL_NAME, call->arguments[i])) return false;
         } else {
             reply_error(call->reply, "ERR Syntax error in HELLO option '%.*s'", SHOWN(call->arguments[i]));
             return false;

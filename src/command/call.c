@@ -117,6 +117,13 @@ bool call_check_stored_since(const struct call *call, const struct reply_mark *m
     return call_check_stored(call, result);
 }
 
+bool call_string_length(const struct call *call, enum store_look look, size_t *length) {
+    struct store_item item;
+    bool found = store_find(call->access, call->keys, look, &item);
+    *length = found ? item.value.length : 0;
+    return !found || item.type == ITEM_STRING || call_check_stored(call, STORE_WRONG_TYPE);
+}
+
 enum set_outcome call_set(const struct call *call, const struct set_request *request) {
     struct set_result result = set_value(call->session->executor, call->keys, request);
     if (LIKELY(result.outcome == SET_STORED || result.outcome == SET_UNMET)) return result.outcome;
@@ -132,7 +139,7 @@ void call_start_task(const struct call *call, struct task *task) {
     }
     struct session_turn turn = {.out = call->reply->out, .pause_at_bytes = SIZE_MAX};
     while (task->step(call->session, task, &turn) != SESSION_IDLE)
-        if (call->must_stop && call->must_stop(call)) break;
+        if (call_is_scripted(call) && call->must_stop(call)) break;
     *call->reply = task->reply;
     task->end(call->session, task);
 }

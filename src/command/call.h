@@ -37,6 +37,10 @@ static inline bool call_is_typed(const struct call *call) {
     return call->reply->framing == FRAMING_LINE;
 }
 
+static inline bool call_is_scripted(const struct call *call) {
+    return call->must_stop != NULL;
+}
+
 /* For "%.*s": as much of a word as an error should repeat. */
 #define SHOWN(word) (int)size_min((word).length, 64), (word).data
 
@@ -70,6 +74,9 @@ static inline bool call_get_string(const struct call *call, enum store_look look
     *found = store_get_any(call->access, call->keys, look, item);
     return !*found || LIKELY(item->type == ITEM_STRING) || call_check_stored(call, STORE_WRONG_TYPE);
 }
+
+/* The same for its length only, which decompresses nothing. 0 if the key is missing. */
+bool call_string_length(const struct call *call, enum store_look look, size_t *length);
 
 /* set_value on the call's key. Replies only with an error, and then gives SET_FAILED. */
 enum set_outcome call_set(const struct call *call, const struct set_request *request);

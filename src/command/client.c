@@ -5,7 +5,7 @@
 #include "base/clock.h"
 #include "command/handlers.h"
 
-bool command_set_client_label(const struct call *call, enum client_label label, struct bytes text) {
+bool command_check_client_label(const struct call *call, enum client_label label, struct bytes text) {
     static const char *const subjects[] = {"Client names", "lib-name", "lib-ver"};
     for (size_t i = 0; i < text.length; i++) {
         if (text.data[i] >= '!' && text.data[i] <= '~') continue;
@@ -18,8 +18,13 @@ bool command_set_client_label(const struct call *call, enum client_label label, 
                     CLIENT_LABEL_MAX_BYTES);
         return false;
     }
-    return clients_set_label(&call->service->clients, &call->session->client, label, text) ||
-           call_fail_memory(call);
+    return true;
+}
+
+bool command_set_client_label(const struct call *call, enum client_label label, struct bytes text) {
+    return command_check_client_label(call, label, text) &&
+           (clients_set_label(&call->service->clients, &call->session->client, label, text) ||
+            call_fail_memory(call));
 }
 
 void command_client_id(struct call *call) {

@@ -16,10 +16,12 @@ enum command_flag {
     COMMAND_WHILE_STREAMING = 1 << 6, /* runs after EVENTS */
     COMMAND_SECRET = 1 << 7,          /* its arguments may hold the password */
     COMMAND_COUNTED_KEYS = 1 << 8,    /* the argument before its keys says how many there are */
-    COMMAND_NOT_IN_SCRIPT = 1 << 12,  /* nor its subcommands; NOT_QUEUED and NOT_IN_MULTI imply it */
-    COMMAND_STORES = 1 << 14,         /* its arguments become whole items */
-    COMMAND_PUSHES = 1 << 15,         /* answers with pushes, which CLIENT REPLY does not hold back */
-    COMMAND_OPEN_STEP = 1 << 13,      /* runs inside store_lock_open, and its keys are not locked ahead */
+    COMMAND_NOT_IN_SCRIPT = 1 << 9,   /* nor its subcommands; NOT_QUEUED and NOT_IN_MULTI imply it */
+    COMMAND_STORES = 1 << 10,         /* its arguments become whole items */
+    COMMAND_PUSHES = 1 << 11,         /* answers with pushes, which CLIENT REPLY does not hold back */
+    COMMAND_OPEN_STEP = 1 << 12,      /* runs inside store_lock_open, and its keys are not locked ahead */
+    COMMAND_KEEPS_CACHING = 1 << 13,  /* does not use up a CLIENT CACHING */
+    COMMAND_LONG_READ = 1 << 14,      /* changes nothing, and its reply may have any length */
 };
 
 /* The arguments that are keys: `first`, then every `step`th up to `last`, which counts from the end if it is

@@ -6,7 +6,7 @@
 void command_ping(struct call *call) {
     if (call->count > 2) {
         call_fail_arity(call);
-    } else if (subscription_is_exclusive(call)) {
+    } else if (subscription_is_exclusive(call) && !call_is_scripted(call)) {
         reply_array(call->reply, 2);
         reply_word(call->reply, "pong");
         reply_string(call->reply, call->count == 2 ? call->arguments[1] : bytes_of(""));

@@ -36,6 +36,23 @@ OUT_OF_LINE void execute_begin_open_step(const struct call *call) {
     if (!call->is_nested) store_tick(call->access); /* it may have waited long for another script */
 }
 
+/* A client whose replies pass max_client_buffers is closed. If one read is the cause, an error takes its
+ * place. */
+OUT_OF_LINE static void run_long_read(struct call *call) {
+    struct buffer *out = call->reply->out;
+    struct reply_mark before = reply_mark(call->reply);
+    bool may_refuse = !call_is_scripted(call) && !out->failed && before.length < out->limit / 2;
+    call->command->run(call);
+    if (LIKELY(!out->failed && out->capacity <= out->limit) || !may_refuse) return;
+    if (out->failed || buffer_length(out) >= out->limit) {
+        reply_rewind(call->reply, &before);
+        out->failed = false;
+        call_fail(call,
+                  "OOM the reply does not fit in max_client_buffers or in memory; ask for less at a time");
+    }
+    buffer_resize(out, buffer_length(out) + 1); /* unused capacity counts against the limit too */
+}
+
 void execute_command(struct call *call) {
     bool is_open = UNLIKELY(call->command->flags & COMMAND_OPEN_STEP);
     if (is_open) {
@@ -45,7 +62,11 @@ void execute_command(struct call *call) {
     }
     struct command_tally *timed =
         command_counter_begin(&call->session->executor->commands, call->command->name);
-    call->command->run(call);
+    if (UNLIKELY(call->command->flags & COMMAND_LONG_READ)) {
+        run_long_read(call);
+    } else {
+        call->command->run(call);
+    }
     command_counter_end(&call->session->executor->commands, timed);
     if (UNLIKELY(call->session->tracker)) tracking_after_command(call);
     if (call->key_count || is_open) store_unlock(call->access);

@@ -11,7 +11,7 @@ command_handler command_get, command_mget, command_set, command_setnx, command_s
     command_getset, command_getex, command_getdel, command_delifeq, command_mset, command_msetnx,
     command_msetex;
 
-/* ranges.c */
+/* substrings.c */
 command_handler command_strlen, command_getrange, command_append, command_setrange;
 
 /* counters.c */
@@ -42,9 +42,11 @@ command_handler command_lpush, command_rpush, command_lpushx, command_rpushx, co
     command_lmove, command_rpoplpush, command_llen, command_lindex, command_lset, command_lrange,
     command_ltrim, command_linsert, command_lrem, command_lpos;
 
-/* samples.c */
-command_handler command_hrandfield, command_srandmember, command_zrandmember, command_spop, command_hscan,
-    command_sscan, command_zscan;
+/* random_elements.c */
+command_handler command_hrandfield, command_srandmember, command_zrandmember, command_spop;
+
+/* element_scan.c */
+command_handler command_hscan, command_sscan, command_zscan;
 
 /* keys.c */
 command_handler command_del, command_exists, command_touch, command_type, command_rename, command_renamenx,
@@ -55,6 +57,7 @@ command_handler command_expire, command_pexpire, command_expireat, command_pexpi
     command_ttl, command_pttl, command_expiretime, command_pexpiretime;
 
 /* scan.c */
+enum { USUAL_SCAN_COUNT = 10 };
 command_handler command_keys, command_scan, command_delprefix, command_sweep;
 
 /* leases.c */
@@ -87,6 +90,7 @@ command_handler command_auth, command_hello;
 /* client.c */
 command_handler command_client_id, command_client_setname, command_client_getname, command_client_setinfo,
     command_client_info, command_client_list, command_client_kill, command_client_reply;
+bool command_check_client_label(const struct call *call, enum client_label label, struct bytes text);
 bool command_set_client_label(const struct call *call, enum client_label label, struct bytes text);
 
 /* persistence.c */

@@ -28,8 +28,7 @@ static void confirm(const struct call *call, const struct bytes *name) {
     reply_integer(call->reply, (int64_t)count_channels(call));
 }
 
-/* After the channels have changed. */
-static void retune(const struct call *call) {
+static void after_channels_changed(const struct call *call) {
     call->session->client.channels = count_of_kind(call, TOPIC_CHANNEL);
     call->session->client.patterns = count_of_kind(call, TOPIC_PATTERN);
     if (count_channels(call) == 0) subscription_end(call->session);
@@ -49,7 +48,7 @@ static void subscribe(const struct call *call, enum topic_kind kind) {
             call_fail_memory(call);
         }
     }
-    retune(call);
+    after_channels_changed(call);
 }
 
 /* What was sent on a channel comes before the word that it is left. */
@@ -69,7 +68,7 @@ static void unsubscribe(const struct call *call, enum topic_kind kind) {
         topic_release(topic);
     }
     for (size_t i = 1; i < call->count; i++) leave(call, kind, call->arguments[i]);
-    retune(call);
+    after_channels_changed(call);
 }
 
 void command_subscribe(struct call *call) {

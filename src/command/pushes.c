@@ -4,10 +4,10 @@
 #include "base/glob.h"
 #include "command/subscription.h"
 
-enum { PUSHES_PER_TURN = 16384, SPARING_BYTES = 4 << 10, MOST_KEYS_IN_A_PUSH = 1024 };
+enum { PUSHES_PER_TURN = 16384, TURN_BYTES_WHEN_TIGHT = 4 << 10, MOST_KEYS_IN_A_PUSH = 1024 };
 
-/* For calls of event_queue_decide. */
-enum { DECISION_AS_PUSHES = 1024, DECISIONS_PER_FLUSH = 1024 };
+/* A decision is one call of event_queue_decide, which matches a slow glob for a while. */
+enum { PUSHES_PER_DECISION = 1024, DECISIONS_PER_FLUSH = 1024 };
 
 /* ---- EVENTS ---- */
 
@@ -179,7 +179,7 @@ static size_t bytes_to_stop_at(const struct session *session, const struct sessi
     if (turn->has_unsent) return 0;
     const struct executor *executor = session->executor;
     bool is_tight = executor->service->clients.held_bytes > executor->options.max_client_buffers / 8;
-    return is_tight ? output_written_bytes(turn->out) + SPARING_BYTES : turn->pause_at_bytes;
+    return is_tight ? output_written_bytes(turn->out) + TURN_BYTES_WHEN_TIGHT : turn->pause_at_bytes;
 }
 
 void pushes_deliver(struct session *session, struct session_turn *turn) {
@@ -194,7 +194,7 @@ void pushes_deliver(struct session *session, struct session_turn *turn) {
         }
         if (event_queue_peek(queue, 0)->is_undecided) {
             event_queue_decide(queue);
-            count += DECISION_AS_PUSHES;
+            count += PUSHES_PER_DECISION;
         } else {
             write_next(session, &reply);
         }

@@ -6,7 +6,7 @@
 #include "command/handlers.h"
 #include "command/slices.h"
 
-enum { ITEMS_PER_CLOCK_READING = 128, GLOB_EFFORT_PER_CLOCK_READING = 16 << 10, USUAL_SCAN_COUNT = 10 };
+enum { ITEMS_PER_CLOCK_READING = 128, GLOB_EFFORT_PER_CLOCK_READING = 16 << 10 };
 
 struct walk {
     struct task task;
@@ -40,7 +40,7 @@ static void drop_first_key(struct buffer *keys) {
     buffer_consume(keys, sizeof(uint32_t) + first_key(keys).length);
 }
 
-static void sort_key(struct walk *walk, struct bytes key, enum glob_result result) {
+static void note_match(struct walk *walk, struct bytes key, enum glob_result result) {
     if (result != GLOB_DIFFERS) append_key(result == GLOB_MATCHES ? &walk->found : &walk->undecided, key);
     walk->count += result == GLOB_MATCHES;
 }
@@ -50,7 +50,7 @@ static void match_some(struct walk *walk) {
     enum glob_result result =
         glob_advance(&walk->progress, walk->pattern, key, GLOB_EFFORT_PER_CLOCK_READING);
     if (result == GLOB_UNDECIDED) return;
-    sort_key(walk, key, result);
+    note_match(walk, key, result);
     drop_first_key(&walk->undecided);
     walk->progress = (struct glob_progress){0};
 }
@@ -117,7 +117,7 @@ static struct walk *create_walk(const struct call *call, struct bytes pattern, s
 static enum store_visit collect_if_matching(void *context, const struct store_item *item) {
     struct walk *walk = context;
     if (!(walk->unwanted_types >> item->type & 1))
-        sort_key(walk, item->key, glob_glance(walk->pattern, item->key));
+        note_match(walk, item->key, glob_glance(walk->pattern, item->key));
     return STORE_KEEP;
 }
 

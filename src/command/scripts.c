@@ -84,10 +84,11 @@ static bool is_barred(const struct command *command) {
 
 static bool check_command(struct evaluation *evaluation, struct call *call) {
     const struct command *command = lookup_command(call->arguments[0]);
-    if (command && !is_barred(command) && command->subcommands && call->count > 1)
-        command = lookup_subcommand(command, call->arguments[1]);
+    bool has_parent = command && !is_barred(command) && command->subcommands && call->count > 1;
+    const char *parent = has_parent ? command->name : "";
+    if (has_parent) command = lookup_subcommand(command, call->arguments[1]);
     if (!command) {
-        session_note_unknown_command(call->session, "", call->arguments[0]);
+        session_note_unknown_command(call->session, parent, call->arguments[has_parent ? 1 : 0]);
         return call_fail(call, "ERR Unknown Redis command called from script");
     }
     call->command = command;

@@ -24,12 +24,6 @@ static bool read_and_reply(const struct call *call, struct store_item *item, boo
     return true;
 }
 
-static bool check_string(const struct call *call) {
-    struct store_item item;
-    bool found = false;
-    return call_get_string(call, STORE_PEEK, &item, &found);
-}
-
 HOT_PATH void command_get(struct call *call) {
     struct store_item item;
     bool found = false;
@@ -65,7 +59,7 @@ static inline enum set_outcome set(const struct call *call, struct bytes value,
                                   .keeps_deadline = options->ttl.kind == TTL_KEEP,
                                   .keeps_grace = !options->ttl.grace_index};
     if (!ttl_metadata(call, &options->ttl, &request.metadata) ||
-        (options->condition == SET_IF_EQUAL && !check_string(call)))
+        (options->condition == SET_IF_EQUAL && !call_string_length(call, STORE_PEEK, &(size_t){0})))
         return SET_FAILED;
     return options->returns_old ? set_and_reply_old(call, &request) : call_set(call, &request);
 }
@@ -166,9 +160,7 @@ void command_getex(struct call *call) {
         return;
     struct store_metadata metadata =
         ttl_with_deadline(call->options, call_now_ms(call), item.metadata, wanted.deadline_ms);
-    if (store_set_metadata(call->access, call->keys, metadata) != STORE_NO_MEMORY) return;
-    reply_rewind(call->reply, &before);
-    call_fail_memory(call);
+    call_check_stored_since(call, &before, store_set_metadata(call->access, call->keys, metadata));
 }
 
 void command_getdel(struct call *call) {

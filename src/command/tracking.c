@@ -40,8 +40,7 @@ OUT_OF_LINE void tracking_after_command(const struct call *call) {
     if (call->is_nested) return;
     if (tracker->last_reply_end == REPLY_UNFINISHED)
         tracker_finish_reply(tracker, end_of_reply(call, tracker));
-    if (!bytes_start_with(bytes_of(call->command->name), bytes_of("client|")))
-        tracking_end_caching(call->session);
+    if (!(call->command->flags & COMMAND_KEEPS_CACHING)) tracking_end_caching(call->session);
 }
 
 OUT_OF_LINE void tracking_end_caching(struct session *session) {

@@ -35,6 +35,7 @@ def test_the_port_and_the_socket_need_the_password(guarded, tmp_path):
         for words in [("SET", "key", "value"), ("PING",), ("STATS",), ("MULTI",), ("EVENTS",), ("HELLO", 3)]:
             assert client.call(*words).startswith("NOAUTH")
         assert client.pipeline([("AUTH", PASSWORD), ("EXISTS", "key"), ("RESET",)]) == ["OK", 0, "RESET"]
+        assert "spaces" in client.call("HELLO", 3, "AUTH", "default", PASSWORD, "SETNAME", "a b")
         assert client.call("GET", "key").startswith("NOAUTH")
         assert client.call("HELLO", 3, "AUTH", "default", PASSWORD)[b"proto"] == 3
         assert client.call("GET", "key") is None

@@ -206,6 +206,31 @@ def test_getex_is_a_change_to_watch_unless_it_has_nothing_to_persist(client):
         assert client.pipeline(queue)[-1] == outcome
 
 
+def test_getex_sets_the_deadline_or_says_that_it_could_not(start):
+    client = start("--max-memory=16mb", "--eviction=volatile-lru", "--compression=off").connect()
+    client.pipeline([["SET", key, "v" * 1000] for key in range(4000)])
+    assert client.call("CONFIG", "SET", "max_memory", "2mb") == "OK"
+    reply, ttl = client.pipeline([["MULTI"], ["GETEX", 0, "EX", 99], ["TTL", 0], ["EXEC"]])[-1]
+    assert (reply[:3], ttl) in [("OOM", -1), (b"vvv", 99)]
+
+
+def test_a_read_that_passes_max_client_buffers_gets_an_error_and_keeps_its_connection(start):
+    client, value = start("--max-client-buffers=2mb", "--max-value-size=1mb").connect(), b"v" * 4000
+    client.pipeline([["SET", "k", value], ["HSET", "hash", "f", value], ["SADD", "set", value]])
+    refusal = "OOM the reply does not fit in max_client_buffers or in memory; ask for less at a time"
+    reads = [["MGET", *"k" * 600], ["HMGET", "hash", *"f" * 600], ["SRANDMEMBER", "set", -600]]
+    for read in reads:
+        assert client.pipeline([["GET", "k"], read, ["GET", "k"]]) == [value, refusal, value]
+        assert client.pipeline([["MULTI"], read, ["GET", "k"], ["EXEC"]])[-1] == [refusal, value]
+    assert client.type("MGET" + " k" * 600) == "-" + refusal
+    assert client.call("MGET", *"k" * 500) == [value] * 500
+
+
+def test_a_script_of_a_subscriber_is_no_subscriber(client):
+    client.pipeline([["HELLO", 3], ["SUBSCRIBE", "news"]])
+    assert client.call("EVAL", "return redis.call('PING')", 0) == "PONG"
+
+
 def test_a_transaction_in_lines_is_one_line_of_json(client):
     for line in ["MULTI", "SET k v", "INCR k", "MGET k none", "KEYS *", "TYPE k", "SELECT 1", "GET k"]:
         assert client.type(line) in ("+OK", "+QUEUED")

@@ -110,9 +110,7 @@ def test_a_value_that_no_reply_can_use_is_not_decompressed(start):
     assert client.call("EVAL", "return redis.pcall('HLEN', KEYS[1]).err", 1, key).startswith(b"WRONGTYPE")
     assert client.stats()["decompressions"] == before
 
-    greedy = daemon.connect()
-    greedy.send("MGET", *[key] * 1000)
-    eventually(lambda: "does not fit in max_client_buffers" in daemon.log())
+    assert client.call("MGET", *[key] * 1000).startswith("OOM the reply does not fit in max_client_buffers")
     assert client.stats()["decompressions"] < before + 30
 
 

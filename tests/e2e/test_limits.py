@@ -166,7 +166,9 @@ def test_a_reply_larger_than_the_client_budget(ordeal):
     cache = ordeal("--max-client-buffers=8m", "--max-value-size=1m", "--max-memory=4m")
     client = cache.connect()
     assert client.call("SET", "large", bytes(4 * KIB)) == "OK"
-    client.send("MGET", *["large"] * 5000)
+    assert_error(client.call("MGET", *["large"] * 5000), "max_client_buffers")
+    assert client.pipeline([("MULTI",), *[("GET", "large")] * 5000])[-1] == "QUEUED"
+    client.send("EXEC")
     assert client.is_closed()
     assert "max_client_buffers" in cache.log()
     assert SANITIZER or cache.memory("VmHWM") < (8 + 4 + 10) * MIB

@@ -2,17 +2,9 @@
 #include "command/handlers.h"
 #include "command/ttl.h"
 
-/* 0 if the key is missing. */
-static bool find_length(const struct call *call, enum store_look look, size_t *length) {
-    struct store_item item;
-    bool found = store_find(call->access, call->keys, look, &item);
-    *length = found ? item.value.length : 0;
-    return !found || item.type == ITEM_STRING || call_check_stored(call, STORE_WRONG_TYPE);
-}
-
 static void reply_length(const struct call *call, enum store_look look) {
     size_t length = 0;
-    if (find_length(call, look, &length)) reply_integer(call->reply, (int64_t)length);
+    if (call_string_length(call, look, &length)) reply_integer(call->reply, (int64_t)length);
 }
 
 void command_strlen(struct call *call) {
@@ -51,7 +43,8 @@ static void write_part(const struct call *call, size_t offset, struct bytes part
 
 void command_append(struct call *call) {
     size_t length = 0;
-    if (find_length(call, STORE_PEEK, &length)) write_part(call, length, call->arguments[2], CAUSE_APPEND);
+    if (call_string_length(call, STORE_PEEK, &length))
+        write_part(call, length, call->arguments[2], CAUSE_APPEND);
 }
 
 void command_setrange(struct call *call) {
@@ -61,7 +54,7 @@ void command_setrange(struct call *call) {
         reply_error(call->reply, "ERR offset is out of range");
     } else if (call->arguments[3].length == 0) {
         reply_length(call, STORE_PEEK);
-    } else if (find_length(call, STORE_PEEK, &(size_t){0})) {
+    } else if (call_string_length(call, STORE_PEEK, &(size_t){0})) {
         write_part(call, (size_t)offset, call->arguments[3], CAUSE_SETRANGE);
     }
 }
