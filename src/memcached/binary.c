@@ -74,7 +74,7 @@ void memcached_binary_get(const struct memcached_call *call) {
     bool found = store_get(call->access, call->key, only_touches ? STORE_TOUCH : STORE_READ, &item);
     if (found && UNLIKELY(memcached_ensure_cas(call, &item) != OUTCOME_DONE))
         found = store_get(call->access, call->key, STORE_PEEK, &item);
-    if (UNLIKELY(memcached_has(request, 'T'))) memcached_count_touch(call, found);
+    if (UNLIKELY(memcached_has(request, 'T'))) memcached_record_touch(call, found);
     if (!found) {
         answer_miss(call);
         return;

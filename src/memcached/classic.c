@@ -42,6 +42,6 @@ void memcached_classic_count(const struct memcached_call *call) {
 void memcached_classic_touch(const struct memcached_call *call) {
     struct store_item item;
     bool found = store_find(call->access, call->key, STORE_TOUCH, &item) && item.type == ITEM_STRING;
-    memcached_count_touch(call, found);
+    memcached_record_touch(call, found);
     answer_outcome(call, found ? memcached_touch(call, item.metadata) : OUTCOME_NOT_FOUND, "TOUCHED");
 }

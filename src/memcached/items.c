@@ -10,7 +10,6 @@
 #include "protocol/memcached_words.h"
 
 enum {
-    LONGEST_RELATIVE_SECONDS = 30 * 24 * 3600,
     USUAL_LEASE_MS = 30 * MS_PER_SECOND,
     LONGEST_LEASE_MS = 24 * 3600 * MS_PER_SECOND,
 };
@@ -36,7 +35,8 @@ enum memcached_outcome memcached_outcome_of(enum store_result result) {
 
 int64_t memcached_deadline_ms(int64_t exptime, int64_t now_ms) {
     if (exptime == 0) return STORE_NEVER;
-    return exptime * MS_PER_SECOND + (exptime > LONGEST_RELATIVE_SECONDS ? -clock_unix_offset_ms() : now_ms);
+    bool is_unix_time = exptime > MEMCACHED_MAX_RELATIVE_SECONDS;
+    return exptime * MS_PER_SECOND + (is_unix_time ? -clock_unix_offset_ms() : now_ms);
 }
 
 int64_t memcached_lease_ms_until(int64_t ends_ms, int64_t now_ms) {
@@ -107,7 +107,7 @@ static bool cas_matches(const struct memcached_request *request, const struct st
 }
 
 /* Where comparing is optional, C0 asks for none. */
-static bool cas_objects(const struct memcached_request *request, const struct store_item *item) {
+static bool cas_conflicts(const struct memcached_request *request, const struct store_item *item) {
     return memcached_has(request, 'C') && request->cas && !cas_matches(request, item);
 }
 
@@ -156,7 +156,7 @@ static enum memcached_outcome extend(const struct memcached_call *call) {
     if (!(prepends ? store_get_any : store_find)(call->access, call->key, STORE_PEEK, &item))
         return memcached_has(request, 'N') ? put_value(call, request->vivify_exptime) : OUTCOME_NOT_STORED;
     if (item.type != ITEM_STRING) return OUTCOME_NOT_STORED;
-    if (cas_objects(request, &item)) return OUTCOME_EXISTS;
+    if (cas_conflicts(request, &item)) return OUTCOME_EXISTS;
     if (!set_allows_length(&call->executor->options, item.value.length + request->value.length))
         return OUTCOME_TOO_LARGE;
     if (prepends) return prepend(call, &item);
@@ -189,7 +189,7 @@ enum memcached_outcome memcached_store(const struct memcached_call *call) {
 enum memcached_outcome memcached_delete(const struct memcached_call *call) {
     struct store_item item;
     if (memcached_has(call->request, 'C') && store_find(call->access, call->key, STORE_PEEK, &item) &&
-        cas_objects(call->request, &item))
+        cas_conflicts(call->request, &item))
         return OUTCOME_EXISTS;
     bool found = store_delete(call->access, call->key);
     executor_count(call->executor, found ? SERVICE_MEMCACHED_DELETE_HITS : SERVICE_MEMCACHED_DELETE_MISSES,
@@ -214,7 +214,7 @@ static uint64_t apply_delta(const struct memcached_request *request, uint64_t nu
     return number > delta ? number - delta : 0;
 }
 
-static void count_lookup(const struct memcached_call *call, bool found) {
+static void record_lookup(const struct memcached_call *call, bool found) {
     enum service_counter up = found ? SERVICE_MEMCACHED_INCR_HITS : SERVICE_MEMCACHED_INCR_MISSES;
     enum service_counter down = found ? SERVICE_MEMCACHED_DECR_HITS : SERVICE_MEMCACHED_DECR_MISSES;
     executor_count(call->executor, call->request->mode == MEMCACHED_INCREMENT ? up : down, 1);
@@ -226,9 +226,9 @@ enum memcached_outcome memcached_count(const struct memcached_call *call, struct
     uint64_t number = 0;
     counter->is_new = !store_get_any(call->access, call->key, STORE_PEEK, &item);
     if (!counter->is_new) {
-        if (cas_objects(request, &item)) return OUTCOME_EXISTS;
+        if (cas_conflicts(request, &item)) return OUTCOME_EXISTS;
         if (!parse_counter(item.value, &number)) return OUTCOME_NOT_A_NUMBER;
-        count_lookup(call, true);
+        record_lookup(call, true);
         number = apply_delta(request, number);
         counter->metadata = counter->old_metadata = item.metadata;
     } else if (memcached_has(request, 'N')) {
@@ -236,7 +236,7 @@ enum memcached_outcome memcached_count(const struct memcached_call *call, struct
         counter->old_metadata = STORE_PLAIN;
         counter->metadata = with_exptime(call, STORE_PLAIN, request->vivify_exptime);
     } else {
-        count_lookup(call, false);
+        record_lookup(call, false);
         return OUTCOME_NOT_FOUND;
     }
     if (memcached_has(request, 'T'))

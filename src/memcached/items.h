@@ -35,7 +35,7 @@ enum memcached_outcome memcached_ensure_cas(const struct memcached_call *call, s
 /* Gives the live item that has these metadata the request's exptime. */
 enum memcached_outcome memcached_touch(const struct memcached_call *call, struct store_metadata metadata);
 
-static inline void memcached_count_touch(const struct memcached_call *call, bool found) {
+static inline void memcached_record_touch(const struct memcached_call *call, bool found) {
     executor_count(call->executor, found ? SERVICE_MEMCACHED_TOUCH_HITS : SERVICE_MEMCACHED_TOUCH_MISSES, 1);
 }
 
@@ -47,7 +47,7 @@ static inline bool memcached_overwrites(const struct memcached_request *request)
 /* Stores the request's value as its mode and its flags C, I, N and T say. */
 enum memcached_outcome memcached_store(const struct memcached_call *call);
 
-/* Deletes the item, unless the request's flag C objects. */
+/* Deletes the item, unless the request's flag C names another CAS value. */
 enum memcached_outcome memcached_delete(const struct memcached_call *call);
 
 struct memcached_counter {

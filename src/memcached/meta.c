@@ -28,7 +28,7 @@ static void answer_outcome(const struct memcached_call *call, enum memcached_out
 
 /* After a write: gives the item the CAS value that E names, or one for c to show. The write stands even if
  * the item has expired at once or there is no memory for that, and then it is 0. */
-static uint64_t settle_cas(const struct memcached_call *call) {
+static uint64_t assign_cas(const struct memcached_call *call) {
     uint64_t wanted = memcached_has(call->request, 'E') ? call->request->new_cas : 0;
     uint64_t cas = 0;
     if (!wanted && !memcached_has(call->request, 'c')) return 0;
@@ -162,7 +162,7 @@ void memcached_meta_get(const struct memcached_call *call) {
         found = true;
     }
     if (answer.state != FETCH_MISS && answer.state != FETCH_REFRESH) answer.token = standing_token;
-    if (memcached_has(call->request, 'T')) memcached_count_touch(call, found);
+    if (memcached_has(call->request, 'T')) memcached_record_touch(call, found);
     if (!found) {
         if (!memcached_has(call->request, 'q')) memcached_reply_meta(call->out, call->request, "EN", NULL);
     } else if (answer.state == FETCH_MISS || answer.state == FETCH_BUSY) {
@@ -178,7 +178,7 @@ void memcached_meta_set(const struct memcached_call *call) {
     enum memcached_outcome outcome = memcached_store(call);
     struct memcached_item shown = {.value = call->request->value};
     struct store_item item;
-    if (outcome == OUTCOME_DONE) shown.cas = settle_cas(call);
+    if (outcome == OUTCOME_DONE) shown.cas = assign_cas(call);
     if (outcome == OUTCOME_DONE && memcached_has(call->request, 's') &&
         store_get(call->access, call->key, STORE_PEEK, &item))
         shown.value = item.value;
@@ -188,7 +188,7 @@ void memcached_meta_set(const struct memcached_call *call) {
 /* ---- md ---- */
 
 /* With I or x the item stays: marked as stale, emptied, or both. */
-static enum memcached_outcome spoil(const struct memcached_call *call, struct store_metadata metadata) {
+static enum memcached_outcome invalidate_or_empty(const struct memcached_call *call, struct store_metadata metadata) {
     const struct memcached_request *request = call->request;
     enum store_result result = STORE_OK;
     if (memcached_has(request, 'x')) {
@@ -197,7 +197,7 @@ static enum memcached_outcome spoil(const struct memcached_call *call, struct st
     }
     if (result == STORE_OK && memcached_has(request, 'I')) result = store_invalidate(call->access, call->key);
     if (result != STORE_OK) return memcached_outcome_of(result);
-    if (memcached_has(request, 'E')) settle_cas(call);
+    if (memcached_has(request, 'E')) assign_cas(call);
     return memcached_has(request, 'T') ? memcached_touch(call, metadata) : OUTCOME_DONE;
 }
 
@@ -211,7 +211,7 @@ static enum memcached_outcome delete_item(const struct memcached_call *call) {
     if (memcached_has(request, 'C') && (!cas || cas != request->cas))
         return found ? OUTCOME_EXISTS : OUTCOME_NOT_FOUND;
     if (is_live && item.type == ITEM_STRING && (memcached_has(request, 'I') || memcached_has(request, 'x')))
-        return spoil(call, item.metadata);
+        return invalidate_or_empty(call, item.metadata);
     if (!is_live && memcached_has(request, 'I')) {
         store_release(call->access, call->key);
     } else {
@@ -240,7 +240,7 @@ void memcached_meta_count(const struct memcached_call *call) {
     }
     struct memcached_item shown = {
         .value = bytes_of(counter.digits),
-        .cas = settle_cas(call),
+        .cas = assign_cas(call),
         .ttl_seconds = ttl_seconds(call, counter.metadata.deadline_ms),
         .old_ttl_seconds = ttl_seconds(call, counter.old_metadata.deadline_ms),
         .ttl_set_by = memcached_has(request, 'T') ? 'T' : 'N',

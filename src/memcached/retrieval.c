@@ -13,7 +13,7 @@ static inline void retrieve_key(const struct memcached_call *call) {
     const struct memcached_request *request = call->request;
     struct store_item item;
     bool found = store_get(call->access, call->key, STORE_READ, &item);
-    if (UNLIKELY(memcached_has(request, 'T'))) memcached_count_touch(call, found);
+    if (UNLIKELY(memcached_has(request, 'T'))) memcached_record_touch(call, found);
     bool wants_cas = memcached_has(request, 'c');
     if (!found || (wants_cas && memcached_ensure_cas(call, &item) != OUTCOME_DONE)) return;
     memcached_reply_value(call->out, call->key->name, item.value, item.blob, item.metadata.flags,

@@ -60,7 +60,7 @@ static void put_process(const struct memcached_call *call, const struct service_
 }
 
 /* These cover all protocols. */
-static void put_shared(const struct memcached_call *call, const struct service_stats *stats) {
+static void put_totals(const struct memcached_call *call, const struct service_stats *stats) {
     const uint64_t *store = stats->store.counters;
     const struct stat_line lines[] = {
         {"max_connections", call->executor->options.max_clients},
@@ -83,7 +83,7 @@ static void put_shared(const struct memcached_call *call, const struct service_s
     put_numbers(call, lines, COUNT_OF(lines));
 }
 
-static void put_own(const struct memcached_call *call, const uint64_t *counters) {
+static void put_command_counters(const struct memcached_call *call, const uint64_t *counters) {
     const struct stat_line lines[] = {
         {"cmd_flush", counters[SERVICE_MEMCACHED_FLUSHES]},
         {"cmd_touch", counters[SERVICE_MEMCACHED_TOUCH_HITS] + counters[SERVICE_MEMCACHED_TOUCH_MISSES]},
@@ -109,8 +109,8 @@ static void put_general(const struct memcached_call *call) {
     struct service_stats stats;
     service_get_stats(call->executor, &stats);
     put_process(call, &stats);
-    put_shared(call, &stats);
-    put_own(call, stats.counters);
+    put_totals(call, &stats);
+    put_command_counters(call, stats.counters);
 }
 
 static void put_settings(const struct memcached_call *call) {

@@ -6,7 +6,10 @@
 #define FOREIGN_UTF16_ERROR "ERR the input is UTF-16; save or send it as UTF-8"
 #define FOREIGN_TLS_ERROR                                                                                    \
     "ERR this is a TLS handshake, and this port is plain; connect to tls_port or turn TLS off"
-#define FOREIGN_HTTP_ERROR "ERR this is an HTTP request, and this port does not speak HTTP; see http_port"
+#define FOREIGN_HTTP_CAUSE "this is an HTTP request, and this port does not speak HTTP; see http_port"
+
+/* Some editors start a file with it. It is passed over. */
+#define FOREIGN_UTF8_MARK "\xef\xbb\xbf"
 
 /* These look at the first four bytes of `input` at most, and say no while there are too few to tell. */
 bool foreign_is_utf16(struct bytes input);

@@ -60,8 +60,8 @@ static bool take_word(struct cursor *cursor) {
 static enum request_result split(struct parsing *parsing, struct bytes line) {
     size_t most_words = 1;
     for (size_t i = 0; i < line.length; i++) most_words += is_space(line.data[i]);
-    struct bytes *words = request_arena_allocate(parsing->arena, most_words * sizeof *words + line.length);
-    if (!words) return parsing_fail(parsing, "ERR out of memory for the request's arguments");
+    struct bytes *words = parsing_allocate(parsing, most_words * sizeof *words + line.length);
+    if (!words) return REQUEST_FATAL;
     struct cursor cursor = {line.data, line.data + line.length, (char *)(words + most_words)};
     uint32_t count = 0;
     for (;;) {
@@ -79,11 +79,10 @@ static enum request_result split(struct parsing *parsing, struct bytes line) {
 
 enum request_result inline_parse(struct parsing *parsing) {
     struct bytes input = {parsing->start, (size_t)(parsing->end - parsing->start)};
-    struct bytes byte_order_mark = bytes_of("\xef\xbb\xbf");
     if (foreign_is_tls(input)) return parsing_fail(parsing, FOREIGN_TLS_ERROR);
     if (bytes_start_with(input, bytes_of("\xff\xfe"))) return parsing_fail(parsing, FOREIGN_UTF16_ERROR);
-    if (bytes_start_with(input, byte_order_mark))
-        return parsing_finish(parsing, input.data + byte_order_mark.length, REQUEST_SKIPPED);
+    if (bytes_start_with(input, bytes_of(FOREIGN_UTF8_MARK)))
+        return parsing_finish(parsing, input.data + strlen(FOREIGN_UTF8_MARK), REQUEST_SKIPPED);
 
     size_t scanned = parsing->parser->scanned;
     const char *line_feed = memchr(input.data + scanned, '\n', input.length - scanned);
@@ -97,7 +96,6 @@ enum request_result inline_parse(struct parsing *parsing) {
         return REQUEST_INCOMPLETE;
     }
     if (line.length && line_feed[-1] == '\r') line.length--;
-    if (!foreign_is_http(line)) return parsing_finish(parsing, line_feed + 1, split(parsing, line));
-    failure_set(parsing->error, FOREIGN_HTTP_ERROR);
-    return REQUEST_HTTP;
+    if (foreign_is_http(line)) return parsing_reject_http(parsing);
+    return parsing_finish(parsing, line_feed + 1, split(parsing, line));
 }

@@ -5,8 +5,6 @@
 #include "protocol/telnet.h"
 #include "protocol/words.h"
 
-enum { LINE_END_BYTES = 2 };
-
 /* What ends a line's text, at `at`. What comes after it starts at `next`. */
 struct stop {
     enum { STOP_NOT_YET, STOP_LINE_END, STOP_INPUT_END, STOP_HANG_UP, STOP_DOUBLED_IAC } kind;
@@ -46,11 +44,6 @@ static enum request_result hang_up(struct parsing *parsing, struct stop stop) {
     return parsing_finish(parsing, stop.next, REQUEST_HANG_UP);
 }
 
-static enum request_result reject_http(struct parsing *parsing) {
-    failure_set(parsing->error, FOREIGN_HTTP_ERROR);
-    return REQUEST_HTTP;
-}
-
 /* Consumes a refused line up to `text_end`, but for the few bytes that may turn out to be an HTTP version. */
 static enum request_result discard(struct parsing *parsing, const char *text_end, enum skipping skipping,
                                    enum request_result result) {
@@ -64,7 +57,7 @@ static enum request_result discard(struct parsing *parsing, const char *text_end
 /* Gives up on a line whose error is set, and which has been scanned up to `text_end`. */
 static enum request_result refuse(struct parsing *parsing, const char *text_end, enum request_result result) {
     struct bytes text = {parsing->start, (size_t)(text_end - parsing->start)};
-    if (foreign_starts_like_http(text)) return reject_http(parsing);
+    if (foreign_starts_like_http(text)) return parsing_reject_http(parsing);
     if (result == REQUEST_REFUSED && words_are_comment(text)) result = REQUEST_SKIPPED;
     return discard(parsing, text_end, foreign_starts_with_get(text) ? SKIPPING_GET_LINE : SKIPPING_LINE,
                    result);
@@ -99,7 +92,7 @@ static enum request_result parse_text(struct parsing *parsing) {
                                     "write each as \\xff in double quotes");
         return refuse(parsing, stop.next, REQUEST_REFUSED);
     }
-    if (UNLIKELY(foreign_is_http(text))) return reject_http(parsing);
+    if (UNLIKELY(foreign_is_http(text))) return parsing_reject_http(parsing);
     parsing->request->lacks_line_end = stop.kind == STOP_INPUT_END;
     return parsing_finish(parsing, stop.next, words_split(parsing, stop.at));
 }
@@ -109,12 +102,11 @@ enum request_result line_parse(struct parsing *parsing) {
     const unsigned char *first = (const unsigned char *)input.data;
     bool starts_oddly = input.length >= 2 && (first[0] < ' ' || first[0] > '~' || first[1] == '\0');
     if (UNLIKELY(starts_oddly)) {
-        struct bytes byte_order_mark = bytes_of("\xef\xbb\xbf");
         if (foreign_is_utf16(input)) return parsing_fail(parsing, FOREIGN_UTF16_ERROR);
         if (foreign_is_tls(input)) return parsing_fail(parsing, FOREIGN_TLS_ERROR);
         if (first[0] == TELNET_IAC && telnet_is_passed_over(first[1])) return telnet_skip(parsing);
-        if (bytes_start_with(input, byte_order_mark))
-            return parsing_finish(parsing, input.data + byte_order_mark.length, REQUEST_SKIPPED);
+        if (bytes_start_with(input, bytes_of(FOREIGN_UTF8_MARK)))
+            return parsing_finish(parsing, input.data + strlen(FOREIGN_UTF8_MARK), REQUEST_SKIPPED);
     }
     return parse_text(parsing);
 }
@@ -128,6 +120,6 @@ enum request_result line_skip(struct parsing *parsing) {
         return discard(parsing, stop.at, skipping,
                        text.length > FOREIGN_HTTP_VERSION_BYTES ? REQUEST_SKIPPED : REQUEST_INCOMPLETE);
     if (stop.kind == STOP_HANG_UP) return parsing_finish(parsing, stop.next, REQUEST_HANG_UP);
-    if (skipping == SKIPPING_GET_LINE && foreign_ends_like_http(text)) return reject_http(parsing);
+    if (skipping == SKIPPING_GET_LINE && foreign_ends_like_http(text)) return parsing_reject_http(parsing);
     return parsing_finish(parsing, stop.next, REQUEST_SKIPPED);
 }

@@ -7,6 +7,7 @@ enum {
     MEMCACHED_MAX_KEY_BYTES = 250,
     /* Holds the longest key of the other protocols in base64. A line of keys to get may be longer. */
     MEMCACHED_MAX_LINE_BYTES = 96 << 10,
+    MEMCACHED_MAX_RELATIVE_SECONDS = 30 * 24 * 3600, /* a larger exptime is a Unix time */
 };
 
 /* Clients tell errors apart by their whole text, so these are memcached's. */

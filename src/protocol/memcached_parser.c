@@ -6,17 +6,10 @@
 #include "protocol/memcached_binary.h"
 #include "protocol/memcached_line.h"
 
-enum { LINE_END_BYTES = 2 };
-
 static enum memcached_result fail(struct memcached_request *request, enum memcached_result result,
                                   const char *error) {
     request->error = error;
     return result;
-}
-
-static enum memcached_result fail_http(struct memcached_request *request) {
-    return fail(request, MEMCACHED_HTTP,
-                "CLIENT_ERROR this is an HTTP request, and this port does not speak HTTP; see http_port");
 }
 
 static enum memcached_result fail_before_auth(struct memcached_request *request) {
@@ -142,7 +135,8 @@ enum memcached_result memcached_parse(struct memcached_parser *parser, const str
     if (LIKELY(!error))
         return block_bytes == MEMCACHED_NO_BLOCK ? MEMCACHED_READY
                                                  : take_block(parser, limits, input, request, block_bytes);
-    if (foreign_is_http(line) || foreign_ends_like_http(line)) return fail_http(request);
+    if (foreign_is_http(line) || foreign_ends_like_http(line))
+        return fail(request, MEMCACHED_HTTP, "CLIENT_ERROR " FOREIGN_HTTP_CAUSE);
     /* A value must never be taken for commands. */
     if (block_bytes != MEMCACHED_NO_BLOCK) parser->swallow_bytes = block_bytes + LINE_END_BYTES;
     return fail(request, MEMCACHED_REFUSED, error);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/number.h"
+#include "protocol/memcached.h"
 #include "protocol/scan.h"
 
 static inline scan_hits memcached_test_space(scan_chunk chunk) {
@@ -31,7 +32,7 @@ static inline bool memcached_parse_exptime(struct bytes word, int64_t *exptime) 
     if (!memcached_parse_unsigned(word, INT64_MAX / 2000, &seconds)) return false;
     *exptime = is_negative ? -(int64_t)seconds : (int64_t)seconds;
     /* libmemcached prints a negative time as an unsigned one of 32 bits. */
-    enum { MONTH_SECONDS = 30 * 24 * 3600 };
-    if (*exptime <= UINT32_MAX && *exptime > UINT32_MAX - MONTH_SECONDS) *exptime -= (int64_t)UINT32_MAX + 1;
+    if (*exptime <= UINT32_MAX && *exptime > UINT32_MAX - MEMCACHED_MAX_RELATIVE_SECONDS)
+        *exptime -= (int64_t)UINT32_MAX + 1;
     return true;
 }

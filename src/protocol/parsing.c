@@ -1,8 +1,15 @@
 #include "protocol/parsing.h"
 
+#include "protocol/foreign.h"
+
 enum request_result parsing_fail(struct parsing *parsing, const char *error) {
     failure_set(parsing->error, "%s", error);
     return REQUEST_FATAL;
+}
+
+enum request_result parsing_reject_http(struct parsing *parsing) {
+    failure_set(parsing->error, "ERR " FOREIGN_HTTP_CAUSE);
+    return REQUEST_HTTP;
 }
 
 enum request_result parsing_exceed(struct parsing *parsing, enum limit limit) {

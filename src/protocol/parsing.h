@@ -44,5 +44,15 @@ static inline enum request_result parsing_finish(struct parsing *parsing, const 
 /* Sets the error, and returns REQUEST_FATAL. */
 enum request_result parsing_fail(struct parsing *parsing, const char *error);
 
+/* Sets the error, and returns REQUEST_HTTP. */
+enum request_result parsing_reject_http(struct parsing *parsing);
+
+/* Memory for the request's arguments, or NULL with an error. */
+static inline void *parsing_allocate(struct parsing *parsing, size_t size) {
+    void *memory = request_arena_allocate(parsing->arena, size);
+    if (UNLIKELY(!memory)) parsing_fail(parsing, "ERR out of memory for the request's arguments");
+    return memory;
+}
+
 /* Sets the error for a limit that was passed. Returns REQUEST_REFUSED, or REQUEST_FATAL before AUTH. */
 enum request_result parsing_exceed(struct parsing *parsing, enum limit limit);

@@ -128,6 +128,7 @@ static size_t cut_error(char text[MAX_ERROR_BYTES + 1]) {
 static void append_json_error(struct reply *reply, struct bytes text) {
     struct buffer printable = {0};
     quote_append_printable(&printable, text);
+    reply->out->failed |= printable.failed;
     buffer_append_text(reply->out, "{\"error\":");
     quote_append(reply->out, buffer_contents(&printable));
     append_json(reply, bytes_of("}"));

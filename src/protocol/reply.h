@@ -75,6 +75,9 @@ void reply_array(struct reply *reply, size_t count);
 void reply_set(struct reply *reply, size_t count);
 void reply_push(struct reply *reply, size_t count);
 
+/* Followed by a string and a value for each pair. */
+void reply_map(struct reply *reply, size_t pairs);
+
 /* For reply_stored. */
 void reply_attached(struct reply *reply, struct bytes value, struct blob *blob);
 
@@ -86,9 +89,6 @@ static inline void reply_stored(struct reply *reply, struct bytes value, struct 
         reply_string(reply, value);
     }
 }
-
-/* Followed by a string and a value for each pair. */
-void reply_map(struct reply *reply, size_t pairs);
 
 static inline void reply_word(struct reply *reply, const char *word) {
     reply_string(reply, bytes_of(word));

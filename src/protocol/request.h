@@ -9,6 +9,7 @@
 #include "protocol/arena.h"
 
 enum {
+    LINE_END_BYTES = sizeof "\r\n" - 1,
     REQUEST_MAX_ARGUMENTS = 1 << 20,
     REQUEST_MAX_BYTES_BEFORE_AUTH = 16 << 10,
 };

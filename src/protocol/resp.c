@@ -126,9 +126,8 @@ static enum request_result parse_from_start(struct parsing *parsing) {
     /* A count gets memory only once there are bytes enough to fill it. */
     struct bytes *arguments = NULL;
     if (LIKELY(least_bytes <= (size_t)(parsing->end - at))) {
-        arguments = request_arena_allocate(parsing->arena, (size_t)count * sizeof *arguments);
-        if (UNLIKELY(!arguments))
-            return parsing_fail(parsing, "ERR out of memory for the request's arguments");
+        arguments = parsing_allocate(parsing, (size_t)count * sizeof *arguments);
+        if (UNLIKELY(!arguments)) return REQUEST_FATAL;
         parsing->request->arguments = arguments;
         parsing->request->count = (uint32_t)count;
     }

@@ -108,12 +108,6 @@ static void unescape(char *out, const char *at, const char *end) {
     }
 }
 
-static void *allocate(struct parsing *parsing, size_t size) {
-    void *memory = request_arena_allocate(parsing->arena, size);
-    if (UNLIKELY(!memory)) failure_set(parsing->error, "ERR out of memory for the request's arguments");
-    return memory;
-}
-
 /* Returns the end of the word, or NULL with an error. */
 static const char *read_quoted(struct parsing *parsing, const char *open, const char *end,
                                struct bytes *word) {
@@ -122,7 +116,7 @@ static const char *read_quoted(struct parsing *parsing, const char *open, const 
     if (!close) return NULL;
     *word = between(open + 1, close);
     if (length < word->length) {
-        char *value = allocate(parsing, length);
+        char *value = parsing_allocate(parsing, length);
         if (!value) return NULL;
         unescape(value, open + 1, close);
         *word = (struct bytes){value, length};
@@ -143,12 +137,12 @@ enum request_result words_split(struct parsing *parsing, const char *end) {
     const char *at = skip_blanks(parsing->start, end);
     if (at == end || *at == '#') return REQUEST_SKIPPED;
     uint32_t count = 0, capacity = USUAL_WORDS;
-    struct bytes *words = allocate(parsing, capacity * sizeof *words);
+    struct bytes *words = parsing_allocate(parsing, capacity * sizeof *words);
     if (UNLIKELY(!words)) return REQUEST_REFUSED;
     do {
         if (UNLIKELY(count == capacity)) {
             capacity *= 2;
-            struct bytes *more = allocate(parsing, capacity * sizeof *words);
+            struct bytes *more = parsing_allocate(parsing, capacity * sizeof *words);
             if (!more) return REQUEST_REFUSED;
             words = memcpy(more, words, count * sizeof *words);
         }

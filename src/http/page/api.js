@@ -1,6 +1,6 @@
 // The daemon's routes, relative to the page so that they work under a proxy's sub-path.
 
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 
 /** @typedef {Record<string, string | number>} Query */
 
@@ -50,7 +50,7 @@ export function keyFilter(typed) {
  */
 export async function request(url, method = "GET") {
   const timeout = new AbortController();
-  setTimeout(() => timeout.abort(), PATIENCE_MS);
+  setTimeout(() => timeout.abort(), TIMEOUT_MS);
   const response = await fetch(url, { method, signal: timeout.signal });
   if (response.ok) return response;
   const isOurs = response.headers.get("Content-Type")?.startsWith("text/plain");

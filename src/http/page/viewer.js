@@ -103,15 +103,15 @@ export async function openViewer(id, database, afterDeletion) {
   }
 }
 
-/** @param {Subject} doomed */
-async function remove(doomed) {
+/** @param {Subject} target */
+async function remove(target) {
   try {
-    await request(locateKey(doomed.id, { db: doomed.database }), "DELETE");
+    await request(locateKey(target.id, { db: target.database }), "DELETE");
   } catch (error) {
     if (!isMissing(error)) return setText("viewer-facts", `Cannot delete it: ${explain(error)}.`);
   }
-  if (subject === doomed) dialog.close();
-  doomed.afterDeletion();
+  if (subject === target) dialog.close();
+  target.afterDeletion();
 }
 
 export function startViewer() {
