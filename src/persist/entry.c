@@ -1,6 +1,7 @@
 #include "persist/entry.h"
 
 #include "base/clock.h"
+#include "base/limits.h"
 #include "persist/format.h"
 
 /* The first byte of an entry. */
@@ -196,7 +197,7 @@ bool entry_parse(struct bytes *input, struct entry *entry) {
         return entry->database < STORE_DATABASES || entry->database == ENTRY_ALL_DATABASES;
     if (entry->database >= STORE_DATABASES) return false;
 
-    if (!take_varint(input, STORE_MAX_KEY_BYTES, &entry->key.length)) return false;
+    if (!take_varint(input, MAX_KEY_BYTES, &entry->key.length)) return false;
     if (has_value(kind) && !take_varint(input, STORE_MAX_VALUE_BYTES, &entry->value.length)) return false;
     if (kind == ENTRY_PATCH &&
         !take_varint(input, STORE_MAX_VALUE_BYTES - entry->value.length, &entry->offset))

@@ -20,8 +20,7 @@ OUT_OF_LINE static bool read_on(struct connection *connection) {
 static void on_received(struct connection *connection, const struct transfer *transfer) {
     struct worker *worker = connection->worker;
     struct bytes fresh = {transfer->data, 0};
-    bool is_alive = wire_judge(transfer->result, &fresh.length);
-    if (UNLIKELY(transfer->result == 0)) connection->transport.input_ended = true;
+    bool is_alive = wire_judge_receive(transfer->result, &fresh.length, &connection->transport.input_ended);
     connection->input.comes_in_bulk = fresh.length == transfer->length;
     executor_count(&worker->executor, SERVICE_BYTES_IN, fresh.length);
     if (UNLIKELY(!is_alive || connection->session.client.killed || !serving_run(connection, fresh) ||

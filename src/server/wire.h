@@ -17,11 +17,15 @@ static inline bool wire_judge(ssize_t result, size_t *length) {
     return LIKELY(result >= 0) || result == -EAGAIN || result == -EINTR;
 }
 
-/* `length` goes from how much fits to how much came. `ended` is set at the end of the input. */
-static inline bool wire_receive(int socket, char *space, size_t *length, bool *ended) {
-    ssize_t result = wire_result(recv(socket, space, *length, 0));
+/* Likewise, and `ended` is set at the end of the input. */
+static inline bool wire_judge_receive(ssize_t result, size_t *length, bool *ended) {
     if (UNLIKELY(result == 0)) *ended = true;
     return wire_judge(result, length);
+}
+
+/* `length` goes from how much fits to how much came. */
+static inline bool wire_receive(int socket, char *space, size_t *length, bool *ended) {
+    return wire_judge_receive(wire_result(recv(socket, space, *length, 0)), length, ended);
 }
 
 /* What the socket takes is consumed. */
