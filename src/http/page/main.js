@@ -3,10 +3,10 @@
 import { Refusal, explain, getJson } from "./api.js";
 import { setAlert, setText } from "./dom.js";
 import { startEvents } from "./events.js";
-import { showFigures } from "./figures.js";
 import { updateForecast } from "./forecast.js";
 import { formatTime } from "./format.js";
 import { startItems, updateItems } from "./items.js";
+import { showStats } from "./stats.js";
 import { startTheme } from "./theme.js";
 import { updateTop } from "./top.js";
 import { startViewer } from "./viewer.js";
@@ -40,7 +40,7 @@ async function poll() {
   try {
     const [stats, history] = await Promise.all([getJson("api/stats"), getJson("api/history")]);
     lastHeardMs = Date.now();
-    showFigures(stats, history);
+    showStats(stats, history);
     updateItems(stats.database_items);
     updateForecast();
     updateTop();

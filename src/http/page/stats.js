@@ -119,7 +119,7 @@ function showPersistence(stats) {
  * @param {Stats} stats
  * @param {History} history
  */
-export function showFigures(stats, history) {
+export function showStats(stats, history) {
   setText("about", `${location.host} · version ${stats.version} · up ${formatDuration(stats.uptime)}`);
   showRequests(stats, history);
   showRatio(stats, history);
