@@ -41,6 +41,7 @@ static void describe_metadata(struct buffer *out, const struct store_item *item)
 }
 
 static void describe_as_request(struct buffer *out, const struct store_item *item) {
+    if (item->key.length == 0) return; /* no request can name it: `mg  b` would get the key "b" */
     bool is_plain = is_plain_key(item->key);
     buffer_append_text(out, "mg ");
     (is_plain ? buffer_append_bytes : base64_append)(out, item->key);

@@ -230,10 +230,11 @@ enum memcached_outcome memcached_count(const struct memcached_call *call, struct
         if (!parse_counter(item.value, &number)) return OUTCOME_NOT_A_NUMBER;
         record_lookup(call, true);
         number = apply_delta(request, number);
-        counter->metadata = counter->old_metadata = item.metadata;
+        counter->metadata = item.metadata;
+        counter->old_deadline_ms = item.metadata.deadline_ms;
     } else if (memcached_has(request, 'N')) {
         number = memcached_has(request, 'J') ? request->initial : 0;
-        counter->old_metadata = STORE_PLAIN;
+        counter->old_deadline_ms = STORE_NEVER;
         counter->metadata = with_exptime(call, STORE_PLAIN, request->vivify_exptime);
     } else {
         record_lookup(call, false);

@@ -53,7 +53,8 @@ enum memcached_outcome memcached_delete(const struct memcached_call *call);
 struct memcached_counter {
     uint64_t number;
     char digits[NUMBER_MAX_DIGITS + 1]; /* ends with a NUL */
-    struct store_metadata old_metadata, metadata;
+    struct store_metadata metadata;
+    int64_t old_deadline_ms;
     bool is_new;
 };
 

@@ -35,8 +35,6 @@ static uint64_t assign_cas(const struct memcached_call *call) {
     return store_get_version(call->access, call->key, wanted, &cas) == STORE_OK ? cas : 0;
 }
 
-/* ---- mg ---- */
-
 /* Flags take effect in their order. False unless the request has both. */
 static bool comes_before(const struct memcached_request *request, char first, char second) {
     if (!memcached_has(request, first) || !memcached_has(request, second)) return false;
@@ -45,6 +43,8 @@ static bool comes_before(const struct memcached_request *request, char first, ch
     while (letter != first && letter != second) letter = memcached_take_word(&rest).data[0];
     return letter == first;
 }
+
+/* ---- mg ---- */
 
 static int64_t touched_deadline_ms(const struct memcached_call *call) {
     return memcached_deadline_ms(call->request->exptime, memcached_now_ms(call));
@@ -188,7 +188,8 @@ void memcached_meta_set(const struct memcached_call *call) {
 /* ---- md ---- */
 
 /* With I or x the item stays: marked as stale, emptied, or both. */
-static enum memcached_outcome invalidate_or_empty(const struct memcached_call *call, struct store_metadata metadata) {
+static enum memcached_outcome invalidate_or_empty(const struct memcached_call *call,
+                                                  struct store_metadata metadata) {
     const struct memcached_request *request = call->request;
     enum store_result result = STORE_OK;
     if (memcached_has(request, 'x')) {
@@ -238,11 +239,14 @@ void memcached_meta_count(const struct memcached_call *call) {
         answer_outcome(call, outcome, NULL);
         return;
     }
+    int64_t old_deadline_ms = counter.old_deadline_ms;
+    if (counter.is_new && comes_before(request, 'N', 't'))
+        old_deadline_ms = memcached_deadline_ms(request->vivify_exptime, memcached_now_ms(call));
     struct memcached_item shown = {
         .value = bytes_of(counter.digits),
         .cas = assign_cas(call),
         .ttl_seconds = ttl_seconds(call, counter.metadata.deadline_ms),
-        .old_ttl_seconds = ttl_seconds(call, counter.old_metadata.deadline_ms),
+        .old_ttl_seconds = ttl_seconds(call, old_deadline_ms),
         .ttl_set_by = memcached_has(request, 'T') ? 'T' : 'N',
     };
     if (!memcached_has(request, 'q'))

@@ -135,10 +135,28 @@ static void put_settings(const struct memcached_call *call) {
     put_text(call, "auth_enabled_ascii", options->has_password ? "yes" : "no");
 }
 
+/* There are no slabs, and memcached's counting by prefix stays off. Monitors ask for these all the same. */
+static bool is_empty_topic(struct bytes topic, struct bytes argument) {
+    return bytes_equal(topic, bytes_of("items")) || bytes_equal(topic, bytes_of("slabs")) ||
+           (bytes_equal(topic, bytes_of("detail")) && bytes_equal(argument, bytes_of("dump")));
+}
+
+static void refuse_topic(const struct memcached_call *call, struct bytes topic) {
+    session_note_unknown_command(call->session, "stats", topic);
+    if (call->request->is_binary) {
+        memcached_binary_refuse(call, MEMCACHED_STATUS_NOT_FOUND);
+    } else if (bytes_equal(topic, bytes_of("detail"))) {
+        memcached_answer(call,
+                         "CLIENT_ERROR stats detail cannot be turned on; use TOP PREFIXES on the main port");
+    } else {
+        memcached_answer(call, MEMCACHED_UNKNOWN_ERROR);
+    }
+}
+
 void memcached_stats(const struct memcached_call *call) {
     struct bytes rest = call->request->rest;
     struct bytes topic = memcached_take_word(&rest);
-    bool is_binary = call->request->is_binary;
+    struct bytes argument = memcached_take_word(&(struct bytes){rest.data, rest.length});
     const char *last_line = "END";
     if (topic.length == 0) {
         put_general(call);
@@ -147,25 +165,16 @@ void memcached_stats(const struct memcached_call *call) {
     } else if (bytes_equal(topic, bytes_of("reset"))) {
         service_reset_stats(call->executor->service);
         last_line = "RESET";
-    } else if (bytes_equal(topic, bytes_of("cachedump")) && !is_binary) {
+    } else if (bytes_equal(topic, bytes_of("cachedump")) && !call->request->is_binary) {
         memcached_dump_class(call, rest);
         return;
-    } else if (bytes_equal(topic, bytes_of("detail"))) {
-        /* Nothing is counted by prefix, as the log then says. An error would stop the tools that ask. */
-        session_note_unknown_command(call->session, "stats", topic);
-        if (!bytes_equal(memcached_take_word(&rest), bytes_of("dump"))) last_line = "OK";
-    } else if (!bytes_equal(topic, bytes_of("items")) && !bytes_equal(topic, bytes_of("slabs"))) {
-        /* Those two are empty, as there are no slabs, but monitors ask for them. */
-        session_note_unknown_command(call->session, "stats", topic);
-        last_line = NULL;
+    } else if (bytes_equal(topic, bytes_of("detail")) && bytes_equal(argument, bytes_of("off"))) {
+        last_line = "OK";
+    } else if (!is_empty_topic(topic, argument)) {
+        refuse_topic(call, topic);
+        return;
     }
-    if (last_line) {
-        memcached_confirm(call, last_line);
-    } else if (is_binary) {
-        memcached_binary_reply_error(call->out, call->request, MEMCACHED_STATUS_NOT_FOUND);
-    } else {
-        memcached_answer(call, MEMCACHED_UNKNOWN_ERROR);
-    }
+    memcached_confirm(call, last_line);
 }
 
 void memcached_version(const struct memcached_call *call) {

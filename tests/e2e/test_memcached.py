@@ -114,6 +114,7 @@ def test_counters_are_unsigned_and_64_bits_wide(memcached):
 def test_a_counter_takes_a_new_ttl(memcached, client):
     assert memcached.ask("ma n N0 J9", "ma n t T500 v", "ma n T900 t") == "HD|VA 2 t-1|10|HD t900"
     assert 800 < client.call("TTL", "n") <= 900
+    assert memcached.ask("ma new N100 t T200", "ma newer t N100") == "HD t100|HD t-1"
 
 
 def test_whether_an_item_was_read(memcached):

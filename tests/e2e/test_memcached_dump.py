@@ -49,11 +49,11 @@ def test_a_dump_waits_for_its_reader_and_holds_nobody_up(both):
 def test_mgdump_gives_requests_that_fetch_the_items(both):
     memcached, main = both
     keys = [key for key in HOSTILE_KEYS if key] + [b" ", b"  ", b"k" * 251]
-    main.pipeline([["SET", key, number] for number, key in enumerate(keys)])
+    main.pipeline([["SET", key, number] for number, key in enumerate([*keys, b""])])
     memcached.write("lru_crawler mgdump hash")
     requests = memcached.read_until(b"EN\r\n").split(b"\r\n")[:-1]
     values = memcached.ask(*(request + b" v" for request in requests)).split("|")[1::2]
-    assert sorted(map(int, values)) == list(range(len(keys)))
+    assert len(requests) == len(keys) and sorted(map(int, values)) == list(range(len(keys)))
 
 
 def test_cachedump_lists_up_to_a_limit(both):
@@ -71,5 +71,6 @@ def test_what_is_not_served_gets_an_error_and_is_counted(both):
         assert memcached.ask(f"lru_crawler metadump {classes}") == "BADCLASS invalid class id"
     requests = ["lru_crawler metadump all 10", "lru_crawler sleep 1", "slabs automove 1", "stats sizes", ""]
     assert memcached.ask(*requests) == "|".join(["ERROR"] * 5)
-    assert memcached.ask("stats detail on", "stats detail dump") == "OK|END"
-    assert main.stats()["unknown_commands"] == 5
+    assert memcached.ask("stats detail on").startswith("CLIENT_ERROR stats detail cannot be turned on")
+    assert memcached.ask("stats detail off", "stats detail dump") == "OK|END"
+    assert main.stats()["unknown_commands"] == 4
