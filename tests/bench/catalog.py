@@ -5,8 +5,8 @@ from __future__ import annotations
 import rows_collections
 import rows_compression
 import rows_cpu
+import rows_large
 import rows_memory
-import rows_pauses
 import rows_persistence
 import rows_proportion
 import rows_store
@@ -14,6 +14,7 @@ import rows_upkeep
 
 GROUPS = {
     "cpu": "CPU per operation",
+    "latency": "Latency at 20,000 requests a second",
     "memory": "Memory",
     "upkeep": "Upkeep",
     "pauses": "Worst wait of a GET, 10M items",
@@ -34,7 +35,7 @@ EXPERIMENTS = (
     *rows_collections.EXPERIMENTS,
     *rows_compression.EXPERIMENTS,
     *rows_upkeep.EXPERIMENTS,
-    *rows_pauses.EXPERIMENTS,
+    *rows_large.EXPERIMENTS,
     *rows_proportion.EXPERIMENTS,
     *rows_persistence.EXPERIMENTS,
     *rows_store.EXPERIMENTS,

@@ -1,15 +1,15 @@
 """What compression gains and costs, on values that compress.
 
-Clients read made-up JSON by Zipf's law and store what they missed. The CPU for a read includes those stores.
+The values are made-up JSON: product records with words, numbers and a random checksum.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from model import Experiment, Figure, Figures, Row, Trial, Unsupported
-from servers import Setup, running
-from traffic import Traffic, approach_limit, send
+from model import Experiment, Failure, Figure, Figures, Row, Trial, Unsupported
+from servers import MIB, Setup, running
+from traffic import Traffic, approach_limit, fill, read_back, send
 
 RECORDS = Traffic(
     keys=0, order="zipf", values="records", value_bytes=900, ttl_seconds=0, write_percent=0, fill_misses=True
@@ -17,7 +17,9 @@ RECORDS = Traffic(
 
 
 def look_aside(name: str, title: str, compresses: bool) -> Experiment:
-    """The peers have no such setting, so they run only beside mayfly's default."""
+    """Clients read by Zipf's law and store what they missed. The CPU for a read includes those stores.
+
+    The peers have no such setting, so they run only beside mayfly's default."""
     misses = Row(f"{name}-misses", "compression", f"{title}: misses", "% missed")
     cpu = Row(f"{name}-cpu", "compression", f"{title}: CPU at depth 1", "ns/read")
 
@@ -38,7 +40,22 @@ def look_aside(name: str, title: str, compresses: bool) -> Experiment:
     return Experiment((misses, cpu), run)
 
 
+def held(trial: Trial) -> Figures:
+    """Offers eight times the limit in documents of mixed sizes, and counts the bytes read back."""
+    setup = Setup(limit_mib=trial.scaled_limit_mib(64))
+    documents = replace(RECORDS, keys=setup.limit_mib * 4000, value_bytes="200-4000")
+    step = replace(documents, keys=documents.keys // 400)
+    with running(trial, setup) as server:
+        approach_limit(server, lambda number: fill(server, replace(step, first_key=number * step.keys)))
+        outcome = fill(server, documents)
+        memory = max(server.rss(), setup.limit_mib * MIB)
+        if not (payload := read_back(server, documents).hit_bytes):
+            raise Failure("it held no documents")
+    yield "json-held", outcome.figure(memory / payload)
+
+
 EXPERIMENTS = (
+    Experiment((Row("json-held", "compression", "Memory per byte of JSON when full", "bytes"),), held),
     look_aside("json", "Zipf over JSON", compresses=True),
     look_aside("json-off", "The same with compression off", compresses=False),
 )

@@ -1,12 +1,14 @@
-"""The server's CPU time for an operation, under many workloads."""
+"""The server's CPU time for an operation, under many workloads, and its latency."""
 
 from __future__ import annotations
 
 import statistics
+import time
 from dataclasses import replace
 
+from databases import LARGE_KEYS
 from model import Experiment, Figure, Figures, Row, Trial, Unsupported
-from servers import MIB, Setup, running
+from servers import MIB, Server, Setup, running
 from traffic import HOUR_SECONDS, Traffic, approach_limit, fill, read_back, send, send_for, without_misses
 
 RUN_MS = 500
@@ -63,13 +65,24 @@ def spread_ttls(trial: Trial) -> Figures:
         yield "spread-ttls", send_for(server, traffic, 1500).cpu_per_key()
 
 
-def many_keys(trial: Trial) -> Figures:
+def many_keys(server: Server) -> Figure:
     """The fill is too slow to repeat, so the rounds share a process."""
-    traffic = replace(SMALL, keys=trial.scaled(10_000_000))
+    traffic = replace(SMALL, keys=server.trial.scaled(LARGE_KEYS))
+    rounds = [without_misses(send_for(server, traffic, RUN_MS)).cpu_per_key().value for _ in range(3)]
+    return Figure(statistics.median(rounds))
+
+
+def latency(trial: Trial) -> Figures:
+    """An open loop: each request is timed from when it was due, so a stall counts in all that it delays."""
+    if len(trial.cpus) < 2:
+        raise Unsupported  # the client polls
+    traffic = replace(UNPIPELINED, keys=trial.scaled(UNPIPELINED.keys), rate=20_000)
     with running(trial) as server:
         fill(server, traffic)
-        rounds = [without_misses(send_for(server, traffic, RUN_MS)).cpu_per_key().value for _ in range(3)]
-        yield "keys-10m", Figure(statistics.median(rounds))
+        time.sleep(trial.scaled(RUN_MS) / 1000)  # for work that the fill left behind
+        outcome = without_misses(send_for(server, traffic, 3 * RUN_MS))
+    yield "latency-p50", outcome.figure(outcome.p50_ns / 1000)
+    yield "latency-p99", outcome.figure(outcome.p99_ns / 1000)
 
 
 def large_values(name: str, size: str, traffic: Traffic) -> Experiment:
@@ -94,6 +107,8 @@ EXPERIMENTS = (
         {
             cpu_row("mixed-1", "90% GET, depth 1", "cpu"): UNPIPELINED,
             cpu_row("set-1", "All SET, depth 1", "cpu"): replace(UNPIPELINED, write_percent=100),
+            cpu_row("one-client", "One client, depth 1", "cpu"): replace(UNPIPELINED, connections=1),
+            cpu_row("eight-clients", "Eight clients, depth 1", "cpu"): replace(UNPIPELINED, connections=8),
             cpu_row("mixed-32", "90% GET, depth 32", "cpu"): SMALL,
             cpu_row("set-32", "All SET, depth 32", "cpu"): replace(SMALL, write_percent=100),
             Row("mget", "workloads", "MGET of 100 keys", "ns/key"): replace(
@@ -101,6 +116,14 @@ EXPERIMENTS = (
             ),
             cpu_row("connections", "1,000 connections, depth 1"): replace(UNPIPELINED, connections=1000),
         }
+    ),
+    Experiment(
+        (
+            Row("latency-p50", "latency", "Median", "µs"),
+            Row("latency-p99", "latency", "99th percentile", "µs"),
+        ),
+        latency,
+        noisy=True,
     ),
     mixed_sizes(
         "sizes-4k",
@@ -129,7 +152,6 @@ EXPERIMENTS = (
         {cpu_row("hot-key", "One hot key, two threads"): Traffic(keys=1000, hot_percent=100)},
         Setup(threads=2),
     ),
-    Experiment((cpu_row("keys-10m", "10M keys, depth 32"),), many_keys),
     steady(
         {
             cpu_row("unix-1", "Unix socket, depth 1", "protocols"): UNPIPELINED,

@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable, Iterator
 
 from connection import Connection, Word
-from databases import LARGE_KEYS, SMALL_DATABASE, SMALL_KEYS, expect_items, fill_small_database
+from databases import SMALL_DATABASE, SMALL_KEYS, expect_items, fill_small_database
 from model import Experiment, Failure, Figure, Figures, Row, Trial, Unsupported
-from servers import REDIS_LIKE, Server, Setup, running
+from servers import REDIS_LIKE, Server, running
 from traffic import Traffic, fill, send_for
 
 RUN_MS = 300
@@ -37,6 +37,7 @@ def scan(connection: Connection) -> Iterator[bytes]:
 
 def small_walk_ns(server: Server) -> float:
     """CPU time for a whole SCAN and a KEYS of the small database."""
+    fill_small_database(server)
     with server.connect(SMALL_DATABASE) as connection:
         walks, cpu_before_ns = 0, server.cpu_ns()
         deadline = time.monotonic() + server.trial.scaled(RUN_MS) / 1000
@@ -69,31 +70,29 @@ def set_each(keys: list[bytes]) -> list[Word]:
     return [b"MSET", *(word for key in keys for word in (key, b"v"))]
 
 
-def in_a_large_cache(trial: Trial) -> Figures:
-    has_databases = trial.server in REDIS_LIKE
-    if not has_databases and (trial.server == "memcached" or "scan-delete" not in trial.rows):
-        raise Unsupported
-    items = trial.scaled(LARGE_KEYS)
-    with running(trial, Setup(limit_mib=4096)) as server:
-        alone_ns = None
-        if has_databases and "small-walk" in trial.rows:
-            fill_small_database(server)
-            alone_ns = small_walk_ns(server)
-        fill(server, Traffic(keys=items))
-        if alone_ns:
-            yield "small-walk", Figure(small_walk_ns(server) / alone_ns)
+def small_walk(server: Server) -> Figure:
+    with running(server.trial, server.setup) as empty:
+        alone_ns = small_walk_ns(empty)
+    return Figure(small_walk_ns(server) / alone_ns)
 
-        with server.connect() as connection:
-            keys = list(dict.fromkeys(itertools.islice(scan(connection), items // 8)))
-        copied, deleted = keys[: len(keys) // 2], keys[len(keys) // 2 :]
-        if has_databases and "scan-copy" in trial.rows:
-            figure = scan_order_over_shuffled(server, COPY_DATABASE, copied, set_each)
-            expect_items(server, COPY_DATABASE, len(copied))
-            yield "scan-copy", figure
-        if "scan-delete" in trial.rows:
-            figure = scan_order_over_shuffled(server, 0, deleted, lambda some: ["DEL", *some])
-            expect_items(server, 0, items - len(deleted))
-            yield "scan-delete", figure
+
+def scan_a_sixteenth(server: Server) -> list[bytes]:
+    with server.connect() as connection:
+        return list(dict.fromkeys(itertools.islice(scan(connection), server.count_items() // 16)))
+
+
+def scan_copy(server: Server) -> Figure:
+    keys = scan_a_sixteenth(server)
+    figure = scan_order_over_shuffled(server, COPY_DATABASE, keys, set_each)
+    expect_items(server, COPY_DATABASE, len(keys))
+    return figure
+
+
+def scan_delete(server: Server) -> Figure:
+    held, keys = server.count_items(), scan_a_sixteenth(server)
+    figure = scan_order_over_shuffled(server, 0, keys, lambda some: ["DEL", *some])
+    expect_items(server, 0, held - len(keys))
+    return figure
 
 
 def beside_idle_clients(row: Row, commands: Callable[[int], list[list[Word]]]) -> Experiment:
@@ -117,14 +116,6 @@ def beside_idle_clients(row: Row, commands: Callable[[int], list[list[Word]]]) -
 
 
 EXPERIMENTS = (
-    Experiment(
-        (
-            ratio_row("scan-delete", "Deleting in SCAN order, over shuffled"),
-            ratio_row("scan-copy", "Copying in SCAN order, over shuffled"),
-            ratio_row("small-walk", "Walking 2,000 keys beside 10M"),
-        ),
-        in_a_large_cache,
-    ),
     beside_idle_clients(
         ratio_row("idle-subscribers", "SET beside 1,000 idle subscribers"),
         lambda number: [["SUBSCRIBE", "announcements"], ["SUBSCRIBE", f"__keyspace@0__:idle:{number}"]],

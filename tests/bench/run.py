@@ -17,13 +17,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import chart
+import publish
 import servers
 import table
 from catalog import EXPERIMENTS, ROWS
 from model import Experiment, Failure, Trial, Unsupported
 from results import Cell, Cells, Results, short_name
 
-DOCS_CHART = Path(__file__).resolve().parents[2] / "docs" / "benchmark.svg"
+PROJECT = Path(__file__).resolve().parents[2]
+DOCS_CHART = PROJECT / "docs" / "benchmark.svg"
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -36,7 +38,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--scale", type=float, default=1.0, help="multiply key counts, limits and durations by this")
     add("--update", action="store_true", help="replace the chosen rows in results.json, and keep the others")
     add("--redraw", action="store_true", help="measure nothing; make the table and chart from results.json")
-    add("--docs", action="store_true", help="also write the chart to docs/benchmark.svg")
+    add("--docs", action="store_true", help="also rewrite the chart and the tables in docs and README.md")
+    add("--builds", metavar="A=VERSION,B=VERSION", help="name the builds that do not print their version")
     add("--output", type=Path, default=Path("build/bench"), metavar="DIR", help="(default: build/bench)")
     add("--tools", type=Path, default=Path("build/bench"), metavar="DIR", help="holds load and store_bench")
     arguments = parser.parse_args()
@@ -45,7 +48,7 @@ def parse_arguments() -> argparse.Namespace:
     narrowed = bool(arguments.names or arguments.servers or arguments.scale != 1)
     arguments.partial = narrowed and not (arguments.update or arguments.redraw)
     if arguments.docs and narrowed and not arguments.update:
-        parser.error("--docs takes the chart of a whole run; to change some of its rows, add --update")
+        parser.error("--docs takes a whole run; to change some of its rows, add --update")
     return arguments
 
 
@@ -66,6 +69,20 @@ def choose_programs(names: str | None) -> dict[str, str]:
         where = "mayfly is $MAYFLY or build/mayfly, and peers are looked for on PATH"
         raise SystemExit(f"not found: {', '.join(sorted(missing))} ({where})")
     return {name: program for name, program in found.items() if short_name(name) in wanted}
+
+
+def name_builds(versions: dict[str, str], arguments: argparse.Namespace) -> dict[str, str]:
+    named = dict(versions)
+    by_short_name = {short_name(name): name for name in versions}
+    for pair in arguments.builds.split(",") if arguments.builds else []:
+        name, _, version = pair.partition("=")
+        if short_name(name) not in by_short_name or not version:
+            raise SystemExit(f"--builds takes NAME=VERSION for {', '.join(by_short_name)}, not '{pair}'")
+        named[by_short_name[short_name(name)]] = version
+    unknown = [short_name(name) for name, version in named.items() if version == servers.UNKNOWN_VERSION]
+    if unknown and arguments.docs:
+        raise SystemExit(f"--docs needs --builds to name the version of {' and '.join(unknown)}")
+    return named
 
 
 def describe_machine() -> str:
@@ -116,7 +133,7 @@ def run_experiment(experiment: Experiment, trials: list[Trial], rounds: int) -> 
 def measure(arguments: argparse.Namespace, chosen: frozenset[str], path: Path) -> Results:
     programs = choose_programs(arguments.servers)
     versions = {name: servers.read_version(program) for name, program in programs.items()}
-    results = Results(describe_machine(), versions, arguments.scale)
+    results = Results(describe_machine(), name_builds(versions, arguments), arguments.scale)
     if arguments.update:
         earlier = Results.load(path)
         if replace(earlier, rows={}) != results:
@@ -144,6 +161,8 @@ def report(results: Results, path: Path, to_docs: bool) -> None:
     markdown = table.render(results)
     print(markdown, end="")
     path.with_suffix(".md").write_text(markdown)
+    if to_docs:
+        publish.write_tables(results, PROJECT)
     drawing = chart.render(results)
     if not drawing:
         path.with_suffix(".svg").unlink(missing_ok=True)
@@ -169,6 +188,7 @@ def main() -> int:
     # A quick look at a few rows must not overwrite a whole run.
     path = arguments.output / ("partial.json" if arguments.partial else "results.json")
     results = Results.load(path) if arguments.redraw else measure(arguments, chosen, path)
+    results.versions = name_builds(results.versions, arguments)
     report(results, path, arguments.docs)
     return int(any(cells.get("mayfly", Cell()).failure for cells in results.rows.values()))
 

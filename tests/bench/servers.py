@@ -26,6 +26,7 @@ LOOPBACK = "127.0.0.1"
 MIB = 1 << 20
 PATIENCE_SECONDS = 120
 MOST_CONNECTIONS = 2048
+UNKNOWN_VERSION = "of unknown version"
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def find_program(name: str) -> str | None:
 def read_version(program: str) -> str:
     printed = subprocess.run([program, "--version"], capture_output=True, text=True, timeout=10).stdout
     found = re.search(r"\d+\.\d+[\w.+-]*", printed)
-    return found[0] if found else "of unknown version"
+    # Redis and Valkey call every build between releases 255.255.255.
+    return found[0] if found and found[0] != "255.255.255" else UNKNOWN_VERSION
 
 
 def unused_ports(count: int) -> list[int]:

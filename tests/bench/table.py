@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable
+
 from results import Cell, Results, find_lead, format_figure, short_name
 
 TEXT_COLUMNS = 2
@@ -33,7 +36,13 @@ def align(lines: list[list[str]]) -> list[str]:
     ]
 
 
-def render(results: Results) -> str:
+def compact(lines: list[list[str]], text_columns: int = TEXT_COLUMNS) -> list[str]:
+    """Without padding, or empty cells at the end of a line."""
+    rule = ["---" if index < text_columns else "---:" for index in range(len(lines[0]))]
+    return [re.sub(r"( +\|)+$", " |", f"| {' | '.join(line)} |") for line in (lines[0], rule, *lines[1:])]
+
+
+def render(results: Results, lay_out: Callable[[list[list[str]]], list[str]] = align) -> str:
     header = ["", "unit", *map(short_name, results.versions), "lead"]
     lines = [header]
     notes: list[str] = []
@@ -43,7 +52,7 @@ def render(results: Results) -> str:
             figures = [format_cell(server, cells[server], notes) for server in results.versions]
             lines.append([row.title, row.unit, *figures, str(find_lead(cells) or "")])
     paragraphs = [
-        "\n".join(align(lines)),
+        "\n".join(lay_out(lines)),
         "Lower is better, except in speed-ups. "
         "Lead is the best peer's figure over mayfly's: below 1, the peer wins.",
         *(f"[{number}] {note}" for number, note in enumerate(notes, 1)),

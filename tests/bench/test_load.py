@@ -4,6 +4,7 @@ import json
 import os
 import socket
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -85,10 +86,33 @@ def test_tells_a_full_server_from_a_broken_one():
     assert "unexpected reply" in write_once(b"-ERR syntax error\r\n")
 
 
+def miss_at_a_rate(flags, count, stall_seconds=0):
+    def answer(requests, connection):
+        for number in range(count):
+            read_request(requests, "resp")
+            time.sleep(0 if number else stall_seconds)
+            connection.sendall(b"$-1\r\n")
+
+    return converse(f"--write-percent 0 {flags}", answer)
+
+
+@pytest.mark.parametrize("depth", [1, 5])
+def test_a_fixed_rate_sends_nothing_early(depth):
+    figures = miss_at_a_rate(f"--rate 100 --depth {depth} --requests 20", 20)
+    assert figures["misses"] == 20 and figures["elapsed_ns"] >= (20 - depth) * 10e6
+
+
+def test_a_stall_counts_against_every_request_that_fell_due_in_it():
+    figures = miss_at_a_rate("--rate 100 --duration-ms 195", 20, stall_seconds=0.4)
+    assert figures["misses"] == 20
+    assert figures["p50_ns"] >= 290e6 and figures["worst_ns"] >= 400e6
+
+
 @pytest.mark.parametrize(
     "flags, cause",
     [
         ("--port 70000", "--port takes numbers from 1 to 65535, not '70000'"),
+        ("--rate 0", "--rate takes numbers from 1 to"),
         ("--value-bytes 9-3", "runs backwards"),
         ("--order up", "--order takes random|"),
         ("--depth", "--depth needs a value"),

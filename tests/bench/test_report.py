@@ -3,10 +3,15 @@
 import os
 import subprocess
 import sys
+from argparse import Namespace
 from pathlib import Path
 from xml.etree import ElementTree
 
 import chart
+import publish
+import pytest
+import run
+import servers
 import table
 from catalog import ROWS
 from model import Figure
@@ -18,15 +23,15 @@ def cell(*values, **details):
 
 
 def sample():
-    servers = ("mayfly", "redis-server", "memcached")
+    names = ("mayfly", "redis-server", "memcached")
     rows = {
         "mixed-32": (cell(900, 200, 250), cell(500), cell(1000)),
         "overhead": (cell(40), cell(80), cell(20, note="it refused some writes")),
         "expiry": (cell(100), cell(8000, at_least=True), Cell()),
         "stall": (Cell([Figure(1)], failure="it has exited"), cell(3), cell(4)),
     }
-    cells = {name: dict(zip(servers, row)) for name, row in rows.items()}
-    return Results("A machine", dict.fromkeys(servers, "1.0"), 1.0, cells)
+    cells = {name: dict(zip(names, row)) for name, row in rows.items()}
+    return Results("A machine", dict.fromkeys(names, "1.0"), 1.0, cells)
 
 
 def test_table_shows_wins_losses_bounds_and_failures():
@@ -47,6 +52,51 @@ def test_chart_has_a_bar_for_each_lead():
 def test_results_survive_a_file(tmp_path):
     sample().save(tmp_path / "results.json")
     assert Results.load(tmp_path / "results.json") == sample()
+
+
+def whole_run():
+    rows = {row.name: {"mayfly": cell(1), "memcached": cell(2)} for row in ROWS}
+    return Results("A machine", {"mayfly": "1.0", "memcached": "2.0"}, 1.0, rows)
+
+
+def test_the_manual_has_its_chosen_rows_and_every_loss():
+    results = whole_run()
+    assert publish.MANUAL_ROWS <= set(results.rows)
+    results.rows["line-32"]["memcached"] = cell(0.5)
+    results.rows["sadd"]["mayfly"] = Cell(failure="it has exited")
+    lines = publish.manual_table(results).splitlines()
+    assert "| Line protocol, depth 32 | ns/op | 1.00 | 0.500 | 0.50 |" in lines
+    assert "| SADD to one large set | ns/op | failed [1] | 2.00 |" in lines
+    assert sum(line.endswith("| 2.00 | 2.00 |") for line in lines) == len(publish.MANUAL_ROWS)
+
+
+def test_publishing_changes_only_what_is_between_the_markers(tmp_path):
+    (tmp_path / "docs").mkdir()
+    readme, manual = tmp_path / "README.md", tmp_path / "docs/performance.md"
+    page = f"before\n{publish.START}stale\n{publish.END}after\n"
+    readme.write_text(page)
+    manual.write_text("no markers\n")
+    with pytest.raises(SystemExit, match="performance.md lacks the lines"):
+        publish.write_tables(whole_run(), tmp_path)
+    with pytest.raises(SystemExit, match="takes a whole run"):
+        publish.write_tables(sample(), tmp_path)
+    assert readme.read_text() == page
+
+    manual.write_text(page)
+    publish.write_tables(whole_run(), tmp_path)
+    for text in (readme.read_text(), manual.read_text()):
+        assert text.startswith(f"before\n{publish.START}") and text.endswith(f"{publish.END}after\n")
+        assert "stale" not in text and "mayfly 1.0, memcached 2.0." in text
+    assert "| Peak memory over the limit | 1.00× | 2.00× |" in readme.read_text()
+
+
+def test_published_figures_name_every_build():
+    versions = {"mayfly": "1.0", "valkey-server": servers.UNKNOWN_VERSION}
+    named = run.name_builds(versions, Namespace(builds="valkey=1a2b3c", docs=True))
+    assert named == {"mayfly": "1.0", "valkey-server": "1a2b3c"}
+    for builds, cause in ((None, "the version of valkey"), ("valky=1", "not 'valky=1'")):
+        with pytest.raises(SystemExit, match=cause):
+            run.name_builds(versions, Namespace(builds=builds, docs=True))
 
 
 def measure(folder, *arguments):

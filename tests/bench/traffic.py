@@ -35,6 +35,7 @@ class Traffic:
     fill_misses: bool = False
     connections: int = 50
     depth: int = 32
+    rate: int | None = None
     seed: int = 1
     warm_up: int = 0
     requests: int | None = None

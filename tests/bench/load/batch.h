@@ -9,7 +9,7 @@ struct tally {
     uint64_t requests;                 /* answered */
     uint64_t hits, misses, hit_bytes;  /* of keys read; the bytes are keys and values */
     uint64_t stored, refused;          /* of writes */
-    struct histogram batch_round_trip; /* from the first byte sent to the last reply */
+    struct histogram batch_round_trip; /* from when it was due to the last reply */
 };
 
 struct batch;

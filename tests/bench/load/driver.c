@@ -18,7 +18,7 @@ struct connection {
     bool awaits_room;
     struct buffer out, in;
     struct batch *batch;
-    int64_t started_ns;
+    int64_t due_ns;
 };
 
 struct driver {
@@ -127,7 +127,7 @@ static bool start_batch(struct driver *driver, struct connection *connection, st
 
     batch_start(connection->batch, requests, &connection->out);
     if (connection->out.failed) return failure_set(failure, "out of memory");
-    connection->started_ns = clock_monotonic_ns();
+    connection->due_ns = clock_monotonic_ns();
     return send_some(driver, connection, failure);
 }
 
@@ -144,17 +144,18 @@ static bool receive_some(struct driver *driver, struct connection *connection, s
     if (!batch_take_replies(connection->batch, in, tally, failure)) return false;
     if (!batch_is_answered(connection->batch)) return true;
     int64_t now_ns = clock_monotonic_ns();
-    histogram_add(&tally->batch_round_trip, (uint64_t)(now_ns - connection->started_ns));
+    histogram_add(&tally->batch_round_trip, (uint64_t)(now_ns - connection->due_ns));
     driver->batches_in_flight--;
-    return now_ns >= driver->goal.deadline_ns || *driver->goal.interrupted ||
+    return driver->goal.rate || now_ns >= driver->goal.deadline_ns || *driver->goal.interrupted ||
            start_batch(driver, connection, failure);
 }
 
-static bool handle_events(struct driver *driver, struct tally *tally, struct failure *failure) {
+static bool handle_events(struct driver *driver, bool waits, struct tally *tally, struct failure *failure) {
     struct epoll_event events[EVENTS_AT_ONCE];
-    int count = epoll_wait(driver->epoll, events, EVENTS_AT_ONCE, PATIENCE_SECONDS * MS_PER_SECOND);
+    int count =
+        epoll_wait(driver->epoll, events, EVENTS_AT_ONCE, waits ? PATIENCE_SECONDS * MS_PER_SECOND : 0);
     if (count < 0) return errno == EINTR || fail_with_errno(failure, "wait for events");
-    if (count == 0) return failure_set(failure, "the server was silent for %d s", PATIENCE_SECONDS);
+    if (count == 0 && waits) return failure_set(failure, "the server was silent for %d s", PATIENCE_SECONDS);
     for (int i = 0; i < count; i++) {
         struct connection *connection = events[i].data.ptr;
         if (events[i].events & EPOLLOUT && !send_some(driver, connection, failure)) return false;
@@ -163,13 +164,38 @@ static bool handle_events(struct driver *driver, struct tally *tally, struct fai
     return true;
 }
 
+/* A batch that finds every connection busy goes late, even past the deadline, and its time includes that
+ * wait. Until one is due this polls, since a timer's delay would count against the server. */
+static bool start_at_rate(struct driver *driver, struct tally *tally, struct failure *failure) {
+    const struct driver_goal *goal = &driver->goal;
+    double interval_ns = (double)driver->options->depth * MS_PER_SECOND * NS_PER_MS / (double)goal->rate;
+    int64_t start_ns = clock_monotonic_ns();
+    int64_t due_ns = start_ns;
+    size_t turn = 0;
+    uint64_t started = 0;
+    do {
+        bool all_busy = driver->batches_in_flight == driver->connection_count;
+        if (!all_busy && clock_monotonic_ns() >= due_ns) {
+            struct connection *connection = NULL;
+            do connection = &driver->connections[turn++ % driver->connection_count];
+            while (!batch_is_answered(connection->batch));
+            if (!start_batch(driver, connection, failure)) return false;
+            connection->due_ns = due_ns;
+            due_ns = start_ns + (int64_t)((double)++started * interval_ns);
+        }
+        if (!handle_events(driver, all_busy, tally, failure)) return false;
+    } while (goal->requests && due_ns < goal->deadline_ns && !*goal->interrupted);
+    return true;
+}
+
 bool driver_run(struct driver *driver, struct driver_goal goal, struct tally *tally,
                 struct failure *failure) {
     driver->goal = goal;
+    if (goal.rate && !start_at_rate(driver, tally, failure)) return false;
     /* However short the run, it has something to count. */
-    for (size_t i = 0; i < driver->connection_count; i++)
+    for (size_t i = 0; !goal.rate && i < driver->connection_count; i++)
         if (!start_batch(driver, &driver->connections[i], failure)) return false;
     while (driver->batches_in_flight)
-        if (!handle_events(driver, tally, failure)) return false;
+        if (!handle_events(driver, true, tally, failure)) return false;
     return true;
 }

@@ -1,15 +1,17 @@
-/* The connections and their event loop. Each sends a batch, and its next once that is answered. */
+/* The connections and their event loop. Each sends a batch, and its next once that is answered.
+ * At a fixed rate, batches are due at even intervals instead, and the free connections take them in turn. */
 #pragma once
 
 #include <signal.h>
 
 #include "batch.h"
 
-/* No batch starts once any of these is reached. */
+/* No batch falls due once one of the first three is reached. */
 struct driver_goal {
     uint64_t requests;
     int64_t deadline_ns;
     const volatile sig_atomic_t *interrupted;
+    uint64_t rate; /* requests a second; 0: as fast as they are answered */
 };
 
 struct driver;

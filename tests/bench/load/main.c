@@ -54,8 +54,9 @@ static void print_figures(const struct tally *tally, int64_t elapsed_ns, int64_t
 
 static bool warm_up(struct driver *driver, const struct options *options, struct failure *failure) {
     struct tally unused = {0};
-    return driver_run(driver, (struct driver_goal){options->warm_up, INT64_MAX, &interrupted}, &unused,
-                      failure);
+    struct driver_goal goal = {
+        .requests = options->warm_up, .deadline_ns = INT64_MAX, .interrupted = &interrupted};
+    return driver_run(driver, goal, &unused, failure);
 }
 
 static bool measure(struct driver *driver, const struct options *options, struct failure *failure) {
@@ -71,6 +72,7 @@ static bool measure(struct driver *driver, const struct options *options, struct
         .deadline_ns =
             options->duration_ms ? start_ns + (int64_t)options->duration_ms * NS_PER_MS : INT64_MAX,
         .interrupted = &interrupted,
+        .rate = options->rate,
     };
     if (!driver_run(driver, goal, &tally, failure)) return false;
     int64_t elapsed_ns = clock_monotonic_ns() - start_ns;

@@ -26,6 +26,7 @@ static const struct flag flags[] = {
     {"--protocol", KIND_CHOICE, AT(protocol), {0, 0}, "resp", "resp|line|inline|memcached"},
     {"--connections", KIND_NUMBER, AT(connections), {1, 50000}, "50", "clients at once"},
     {"--depth", KIND_NUMBER, AT(depth), {1, 4096}, "1", "requests sent before their replies are awaited"},
+    {"--rate", KIND_NUMBER, AT(rate), {1, 100000000}, NULL, "requests a second, each timed from when due"},
     {"--keys", KIND_NUMBER, AT(keys), {1, UINT32_MAX}, "1000000", "how many keys there are"},
     {"--first-key", KIND_NUMBER, AT(first_key), {0, UINT32_MAX}, "0", "the number of the first one"},
     {"--order", KIND_CHOICE, AT(order), {0, 0}, "random", "random|sequential|zipf|scans|shifting"},

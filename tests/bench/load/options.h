@@ -26,7 +26,7 @@ struct options {
     uint64_t port;
     const char *socket; /* points into argv */
     unsigned protocol;  /* enum protocol */
-    uint64_t connections, depth;
+    uint64_t connections, depth, rate;
 
     uint64_t keys, first_key;
     unsigned order; /* enum order */

@@ -12,21 +12,16 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 from connection import encode
-from databases import LARGE_KEYS, SMALL_DATABASE, SMALL_KEYS, expect_items, fill_small_database
-from model import Experiment, Failure, Figure, Figures, Row, Trial
-from servers import LOOPBACK, MIB, NAMES, PATIENCE_SECONDS, REDIS_LIKE, Server, Setup, running
-from traffic import Traffic, fill, under_load
+from databases import SMALL_DATABASE, SMALL_KEYS, expect_items, fill_small_database
+from model import Failure, Figure
+from servers import LOOPBACK, MIB, PATIENCE_SECONDS, REDIS_LIKE, Server
+from traffic import Traffic, under_load
 
 PROBE = Traffic(1000, write_percent=0, connections=1, depth=1, warm_up=200, duration_ms=10**7)
 LOOP_MS = 2500
 STILL_MS = 500
-
-# mayfly holds about LARGE_KEYS items in this, and is offered a seventh more.
-FULL_LIMIT_MIB = 768
-OVERFILL_KEYS_PER_MIB = 15_000
 
 
 @dataclass
@@ -178,68 +173,3 @@ def journal_large_values(server: Server) -> Figure:
     if b"abandoned" in log.read_bytes()[logged:]:
         return replace(figure, note="it abandoned its journal")
     return figure
-
-
-@dataclass(frozen=True)
-class Pause:
-    name: str
-    title: str
-    measure: Callable[[Server], Figure] | None  # None is the fill itself
-    servers: tuple[str, ...] = NAMES
-
-    @property
-    def row(self) -> Row:
-        return Row(f"pause-{self.name}", "pauses", self.title, "ms")
-
-
-def after_one_fill(*pauses: Pause, setup: Setup = Setup(), full: bool = False) -> Experiment:
-    """Pauses that share a server. Only the last may take away much of what it holds."""
-
-    def run(trial: Trial) -> Figures:
-        wanted = [each for each in pauses if each.row.name in trial.rows and trial.server in each.servers]
-        if not wanted:
-            return
-        limit_mib = trial.scaled_limit_mib(FULL_LIMIT_MIB) if full else setup.limit_mib
-        items = Traffic(keys=limit_mib * OVERFILL_KEYS_PER_MIB if full else trial.scaled(LARGE_KEYS))
-        with running(trial, replace(setup, limit_mib=limit_mib)) as server:
-            if wanted[0].measure:
-                fill(server, items)
-                settle(server)
-            for pause in wanted:
-                if pause.measure:
-                    yield pause.row.name, pause.measure(server)
-                else:
-                    yield pause.row.name, during(server, lambda: fill(server, items))
-
-    return Experiment(tuple(pause.row for pause in pauses), run)
-
-
-MAYFLY = ("mayfly",)
-
-EXPERIMENTS = (
-    after_one_fill(
-        Pause("growth", "Growth from empty", None),
-        Pause("nothing", "Nothing: the machine's noise", nothing),
-        Pause("dbsize", "DBSIZE in a loop", repeated("DBSIZE"), (*REDIS_LIKE, "pogocache")),
-        Pause("info", "INFO in a loop", info),
-        Pause("flush-small", "FLUSHDB of 2,000 more", partial(flush_database, SMALL_DATABASE), REDIS_LIKE),
-        Pause("flush-large", "FLUSHDB beside 2,000 keys", partial(flush_database, 0), REDIS_LIKE),
-    ),
-    after_one_fill(Pause("flushall", "FLUSHALL", flush_all)),
-    after_one_fill(Pause("dashboard", "The dashboard's figures", dashboard, MAYFLY), setup=Setup(http=True)),
-    after_one_fill(
-        Pause("large-set", "A 60 MiB SET when full", partial(write_large_values, mib=60, writes=1)),
-        Pause("max-memory", "Lowering max_memory to an eighth", lower_max_memory, REDIS_LIKE),
-        setup=Setup(largest_value_mib=64),
-        full=True,
-    ),
-    after_one_fill(
-        Pause("load", "LOAD", load_snapshot, MAYFLY),
-        Pause("max-items", "Lowering max_items to an eighth", lower_max_items, MAYFLY),
-        setup=Setup(persistent=True),
-    ),
-    after_one_fill(
-        Pause("journal", "20 MiB SETs with a journal", journal_large_values, REDIS_LIKE),
-        setup=Setup(persistent=True, journal=True),
-    ),
-)
