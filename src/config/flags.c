@@ -95,7 +95,8 @@ static bool refuse_unknown(struct bytes name, struct failure *failure) {
     const struct setting *setting = setting_suggest(name);
     const char *near = setting ? flag_name(flag, setting) : NULL;
     for (const struct option *option = options; !near && option < options + COUNT_OF(options); option++)
-        if (spelling_is_near(spelling_distance(name, option->name + 2), option->name)) near = option->name;
+        if (spelling_is_near(spelling_distance(name, option->name + 2), option->name + 2))
+            near = option->name;
     if (near) return failure_set(failure, "unknown flag %s; did you mean %s?", shown, near);
     return failure_set(failure, "unknown flag %s; mayfly --help lists the flags", shown);
 }

@@ -14,7 +14,14 @@ Test(spelling, counts_edits) {
     cr_assert_eq(distance("got", "GET"), 1);
     cr_assert_eq(distance("", "GET"), 3);
     cr_assert_eq(distance("get", ""), 3);
-    cr_assert_eq(distance("kitten", "sitting"), 3);
+    cr_assert_eq(distance("kitten", "sittin"), 2);
+    cr_assert_eq(distance("mxa_memroy", "max_memory"), 2);
+    cr_assert_eq(distance("ge[", "GE{"), 1);
+}
+
+Test(spelling, gives_up_on_words_that_are_far_apart) {
+    cr_assert_eq(distance("getrange", "GET"), 8);
+    cr_assert_eq(distance("xyzrange", "GETRANGE"), 8);
 }
 
 Test(spelling, does_not_read_long_input) {
