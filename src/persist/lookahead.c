@@ -11,11 +11,6 @@ struct lookahead_slot {
     uint64_t replaced_after; /* the position behind the key's last put or delete; 0 in a free slot */
 };
 
-struct lookahead lookahead_start(void) {
-    uint64_t *amended = calloc(AMENDED_BITS / WORD_BITS, sizeof *amended);
-    return (struct lookahead){.amended = amended, .failed = !amended};
-}
-
 void lookahead_forget_keys(struct lookahead *lookahead) {
     free(lookahead->slots);
     lookahead->slots = NULL;
@@ -33,6 +28,16 @@ static struct lookahead_slot *find_slot(const struct lookahead *lookahead, uint6
     size_t mask = lookahead->slot_count - 1, at = hash & mask;
     while (lookahead->slots[at].replaced_after && lookahead->slots[at].hash != hash) at = (at + 1) & mask;
     return &lookahead->slots[at];
+}
+
+static void note_amendment(struct lookahead *lookahead, uint64_t hash) {
+    if (!lookahead->amended)
+        lookahead->amended = calloc(AMENDED_BITS / WORD_BITS, sizeof *lookahead->amended);
+    if (lookahead->amended) {
+        lookahead->amended[hash % AMENDED_BITS / WORD_BITS] |= (uint64_t)1 << hash % WORD_BITS;
+    } else {
+        lookahead->failed = true;
+    }
 }
 
 static bool reserve_slots(struct lookahead *lookahead, size_t more) {
@@ -76,7 +81,7 @@ static void note_change(struct lookahead *lookahead, const struct entry *entry, 
         break;
     case ENTRY_METADATA:
     case ENTRY_PATCH:
-        lookahead->amended[hash % AMENDED_BITS / WORD_BITS] |= (uint64_t)1 << hash % WORD_BITS;
+        note_amendment(lookahead, hash);
         break;
     case ENTRY_CLEAR:
         for (unsigned i = 0; i < STORE_DATABASES; i++) {
@@ -117,5 +122,6 @@ bool lookahead_change_is_replaced(const struct lookahead *lookahead, const struc
 }
 
 bool lookahead_may_be_amended(const struct lookahead *lookahead, const struct store_key *key) {
-    return lookahead->amended[key->hash % AMENDED_BITS / WORD_BITS] >> key->hash % WORD_BITS & 1;
+    return lookahead->amended &&
+           lookahead->amended[key->hash % AMENDED_BITS / WORD_BITS] >> key->hash % WORD_BITS & 1;
 }

@@ -18,8 +18,7 @@ struct lookahead {
     bool failed; /* memory was short */
 };
 
-/* Needs freeing, also if it has failed. */
-struct lookahead lookahead_start(void);
+/* A lookahead starts as all zeros. It needs freeing, also if it has failed. */
 void lookahead_free(struct lookahead *lookahead);
 
 /* Takes the next changes, with their keys. */

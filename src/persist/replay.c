@@ -204,7 +204,6 @@ bool replay_archive(struct archive *archive, struct store_access *access, struct
                     struct replay_summary *summary, struct failure *failure) {
     struct replay replay = {
         .access = access,
-        .lookahead = lookahead_start(),
         .items_left = archive->snapshot ? archive->snapshot->saved.header.items : 0,
         .options = options,
         .bytes_total = archive_bytes(archive, ARCHIVE_CHANGES) + archive_bytes(archive, ARCHIVE_WHOLE),
