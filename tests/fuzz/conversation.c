@@ -7,6 +7,7 @@
 #include "config/defaults.h"
 #include "fuzz.h"
 #include "service/live_settings.h"
+#include "store/state.h"
 
 enum {
     FILLER_BYTES = 20000,
@@ -33,10 +34,13 @@ struct cache {
     struct executor executor;
     struct speaker speakers[2];
     struct buffer replies;
+    unsigned inputs_left; /* before it is made anew */
+    int64_t input_began_ms;
 };
 
 struct outcome {
     uint64_t digest, evictions;
+    int64_t began_ms;
 };
 
 /* ---- The cache ---- */
@@ -50,8 +54,10 @@ static void list_settings(struct settings_port *port,
 /* With no bound on a value, one SETRANGE would rightly take a gigabyte. */
 static bool set_settings(struct settings_port *port, struct store_access *access, const struct bytes *pairs,
                          size_t pair_count, struct failure *failure) {
-    struct live_settings *live = &CONTAINER_OF(port, struct cache, guarded_settings)->live;
+    struct cache *cache = CONTAINER_OF(port, struct cache, guarded_settings);
+    struct live_settings *live = &cache->live;
     bool is_set = live->port.set(&live->port, access, pairs, pair_count, failure);
+    if (is_set) cache->inputs_left = 0;
     struct bytes bound[] = {bytes_of("max_value_size"), bytes_of("100k")};
     if (live->current.max_value_size > MOST_VALUE_BYTES)
         REQUIRE(live->port.set(&live->port, access, bound, 1, failure));
@@ -65,21 +71,20 @@ static const struct settings *small_settings(void) {
     settings.max_memory = 1 << 20;
     settings.max_value_size = MOST_VALUE_BYTES;
     settings.max_client_buffers = 4 << 20;
-    settings.scripts = false; /* they have a target of their own, whose clock ends a loop */
     return &settings;
 }
 
-static void start_cache(struct cache *cache, const struct session_dialect *dialect) {
+static void start_cache(struct cache *cache) {
     fuzz_clock_reset();
+    fuzz_clock_begin_input();
     struct store *store = store_create(live_settings_store_limits(small_settings()), (struct store_clock){0});
     REQUIRE(store);
     cache->guarded_settings = (struct settings_port){list_settings, set_settings};
     service_init(&cache->service, store, &cache->guarded_settings);
     live_settings_init(&cache->live, &cache->service, small_settings());
     REQUIRE(executor_start(&cache->executor, &cache->service));
-    cache->speakers[0] = (struct speaker){.dialect = dialect};
-    cache->speakers[1] = (struct speaker){.dialect = &redis_dialect};
     cache->replies = (struct buffer){.limit = MOST_REPLY_BYTES};
+    cache->inputs_left = INPUTS_PER_STORE;
 }
 
 static void stop_cache(struct cache *cache) {
@@ -89,6 +94,36 @@ static void stop_cache(struct cache *cache) {
     live_settings_destroy(&cache->live);
     service_destroy(&cache->service);
     store_destroy(store);
+}
+
+static bool has_suggested;
+
+const struct command *__real_lookup_suggestion(struct bytes name);
+const struct command *__wrap_lookup_suggestion(struct bytes name);
+
+/* Most of a mutated input is unknown commands, so only its first gets the slow search for a near one. */
+const struct command *__wrap_lookup_suggestion(struct bytes name) {
+    if (has_suggested) return NULL;
+    has_suggested = true;
+    return __real_lookup_suggestion(name);
+}
+
+/* Tokens, versions and clients count from 1 again, so that an input can name them. */
+static struct cache *empty_cache(void) {
+    static struct cache cache;
+    if (cache.inputs_left == 0) {
+        if (cache.service.store) stop_cache(&cache);
+        start_cache(&cache);
+    }
+    cache.inputs_left--;
+    has_suggested = false;
+    cache.service.flush_at_ms = STORE_NEVER;
+    fuzz_clock_begin_input();
+    cache.input_began_ms = executor_tick(&cache.executor);
+    store_clear(cache.executor.access, STORE_ALL_DATABASES);
+    while (!store_settle(cache.executor.access, 1)) continue;
+    cache.service.store->last_token = cache.service.store->last_version = cache.service.clients.last_id = 0;
+    return &cache;
 }
 
 /* ---- Clients ---- */
@@ -200,10 +235,13 @@ static void play(struct cache *cache, struct script script, bool with_cuts) {
     for (size_t i = 0; i < 2; i++) disconnect_speaker(&cache->speakers[i]);
 }
 
-static enum store_visit add_to_digest(void *digest, const struct store_item *item) {
-    uint64_t hash = (uint64_t)item->metadata.deadline_ms ^ item->metadata.flags ^ item->database;
+static enum store_visit add_to_digest(void *context, const struct store_item *item) {
+    struct outcome *outcome = context;
+    int64_t deadline_ms = item->metadata.deadline_ms;
+    uint64_t hash = deadline_ms == STORE_NEVER ? 0 : (uint64_t)(deadline_ms - outcome->began_ms);
+    hash ^= item->metadata.flags ^ item->database;
     hash = XXH3_64bits_withSeed(item->key.data, item->key.length, hash);
-    *(uint64_t *)digest += XXH3_64bits_withSeed(item->value.data, item->value.length, hash);
+    outcome->digest += XXH3_64bits_withSeed(item->value.data, item->value.length, hash);
     return STORE_KEEP;
 }
 
@@ -216,28 +254,34 @@ static struct outcome inspect(struct cache *cache) {
     struct store_limits limits = store_get_limits(cache->service.store);
     REQUIRE(limits.eviction == EVICTION_NONE || !limits.max_items || stats.items <= limits.max_items);
 
-    struct outcome outcome = {.evictions = stats.counters[COUNTER_EVICTIONS]};
-    struct store_scan scan = {.end = STORE_SCAN_END,
-                              .database = STORE_ALL_DATABASES,
-                              .visit = add_to_digest,
-                              .context = &outcome.digest};
+    struct outcome outcome = {.evictions = stats.counters[COUNTER_EVICTIONS],
+                              .began_ms = cache->input_began_ms};
+    struct store_scan scan = {
+        .end = STORE_SCAN_END, .database = STORE_ALL_DATABASES, .visit = add_to_digest, .context = &outcome};
     while (stats.items && store_scan(cache->executor.access, &scan, 1000)) continue;
     return outcome;
 }
 
 static struct outcome converse(const struct session_dialect *dialect, struct bytes script, bool with_cuts) {
-    struct cache cache;
-    start_cache(&cache, dialect);
-    play(&cache, (struct script){.rest = script}, with_cuts);
-    struct outcome outcome = inspect(&cache);
-    stop_cache(&cache);
+    struct cache *cache = empty_cache();
+    cache->speakers[0] = (struct speaker){.dialect = dialect};
+    cache->speakers[1] = (struct speaker){.dialect = &redis_dialect};
+    play(cache, (struct script){.rest = script}, with_cuts);
+    struct outcome outcome = inspect(cache);
+    if (outcome.evictions) cache->inputs_left = 0;
     return outcome;
+}
+
+static bool has_pieces(struct script script) {
+    for (struct step step; script_next(&script, &step);)
+        if (step.mark >= '0' && step.mark <= '9') return true;
+    return false;
 }
 
 void conversation_fuzz(const struct session_dialect *dialect, struct bytes script) {
     struct outcome cut = converse(dialect, script, true);
-    /* The choice of what to evict has some chance in it. */
-    if (cut.evictions || !memmem(script.data, script.length, "@@", 2)) return;
+    /* The choice of what to evict has some chance in it, and scripts may be left from earlier inputs. */
+    if (fuzz_script_has_run() || cut.evictions || !has_pieces((struct script){.rest = script})) return;
     struct outcome whole = converse(dialect, script, false);
-    REQUIRE(cut.digest == whole.digest);
+    REQUIRE(fuzz_script_has_run() || cut.digest == whole.digest);
 }

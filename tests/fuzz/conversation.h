@@ -6,9 +6,9 @@
  *   @@x        20,000 letters
  *   @@1 - @@9  from here on, input arrives this many bytes at a time; @@0 ends that
  *
- * Any mark also cuts the input. The script is played with its cuts and without, and both must leave the
- * same items behind. A session must make progress, and no waiter, subscription or buffer may outlive its
- * client. */
+ * Any mark also cuts the input. A script with a digit among its marks is played with its cuts and without,
+ * and both must leave the same items behind. A session must make progress, and no waiter, subscription or
+ * buffer may outlive its client. */
 #pragma once
 
 #include "session/session.h"

@@ -20,7 +20,7 @@ struct draft {
     off_t flip_at, cut_at;
 };
 
-static char path[] = P_tmpdir "/mayfly-fuzz-XXXXXX";
+static char path[] = "/dev/shm/mayfly-fuzz-XXXXXX";
 static struct directory directory;
 
 static void empty_directory(void) {
@@ -107,7 +107,7 @@ static uint64_t count_entries(struct bytes payload) {
 }
 
 static off_t offset_in(struct bytes text) {
-    return text.length < 2 ? NOWHERE : (uint8_t)text.data[0] | ((uint8_t)text.data[1] & 0x7F) << 8;
+    return text.length < 2 ? NOWHERE : (uint8_t)text.data[0] | ((uint8_t)text.data[1] & 0x0F) << 8;
 }
 
 static void write_step(struct draft *draft, struct step step) {
@@ -130,12 +130,38 @@ static void write_step(struct draft *draft, struct step step) {
 
 /* ---- Reading ---- */
 
+/* A load replaces the contents, so the store needs no emptying. */
+static struct store_access *begin_input(void) {
+    static struct store *store;
+    static struct store_access *access;
+    static unsigned inputs;
+    if (inputs++ % INPUTS_PER_STORE == 0) {
+        store_detach(access);
+        store_destroy(store);
+        fuzz_clock_reset();
+        struct store_limits limits = {.max_memory = 1 << 20, .max_items = MOST_ITEMS};
+        REQUIRE((store = store_create(limits, (struct store_clock){0})) && (access = store_attach(store)));
+    }
+    fuzz_clock_begin_input();
+    store_tick(access);
+    return access;
+}
+
+static enum store_visit decompress_item(void *access, const struct store_item *item) {
+    struct store_item raw = *item;
+    if (store_decompress(access, &raw)) REQUIRE(raw.value.length == item->value.length);
+    return STORE_KEEP;
+}
+
+/* A load takes compressed values as they are. */
+static void decompress_all(struct store_access *access) {
+    struct store_scan scan = {
+        .end = STORE_SCAN_END, .database = STORE_ALL_DATABASES, .visit = decompress_item, .context = access};
+    while (store_scan(access, &scan, 1000)) continue;
+}
+
 /* Returns whether the files were sound. Damage never makes a load fail. */
-static bool load(void) {
-    struct store_limits limits = {.max_memory = 1 << 20, .max_items = MOST_ITEMS};
-    struct store *store = store_create(limits, (struct store_clock){0});
-    struct store_access *access = store ? store_attach(store) : NULL;
-    REQUIRE(access);
+static bool load(struct store_access *access) {
     struct archive archive;
     struct failure failure;
     bool sound = archive_open(&archive, &directory, &failure);
@@ -145,11 +171,10 @@ static bool load(void) {
         REQUIRE(replay_archive(&archive, access, (struct replay_options){0}, &summary, &failure));
         store_unlock(access);
         REQUIRE(summary.items <= MOST_ITEMS);
+        if (summary.items) decompress_all(access);
         sound = !archive_first_damaged(&archive);
     }
     archive_close(&archive);
-    store_detach(access);
-    store_destroy(store);
     return sound;
 }
 
@@ -160,11 +185,11 @@ static bool verify(void) {
 }
 
 void files_fuzz(enum file_kind first_file, struct bytes text) {
-    fuzz_clock_reset();
+    struct store_access *access = begin_input();
     prepare_directory();
     struct draft draft = begin_file((struct file_header){.kind = first_file, .generation = 1});
     struct script script = {.rest = text};
     for (struct step step; script_next(&script, &step);) write_step(&draft, step);
     end_file(&draft);
-    REQUIRE(verify() == load());
+    REQUIRE(verify() == load(access));
 }

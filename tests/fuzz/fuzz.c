@@ -4,8 +4,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/types.h>
+#include <xxhash.h>
 
 #include "base/clock.h"
+#include "script/sandbox.h"
 
 /* Standard error is closed, to silence the log; the sanitizers have a copy. */
 void fuzz_fail(const char *file, int line, const char *condition) {
@@ -41,18 +43,19 @@ struct bytes fuzz_take_until(struct bytes *text, char separator) {
 
 /* ---- Time and chance ---- */
 
-static int64_t now_ms, ms_per_reading;
+static int64_t now_ms, unix_offset_ms, ms_per_reading;
 
 void fuzz_clock_reset(void) {
     now_ms = 1000000;
 }
 
-void fuzz_clock_advance(int64_t duration_ms) {
-    now_ms += duration_ms;
+void fuzz_clock_begin_input(void) {
+    now_ms += 10000;
+    unix_offset_ms = INT64_C(2000000000000) - now_ms;
 }
 
-void fuzz_clock_run(void) {
-    ms_per_reading = 1;
+void fuzz_clock_advance(int64_t duration_ms) {
+    now_ms += duration_ms;
 }
 
 int64_t clock_monotonic_ns(void) {
@@ -60,9 +63,8 @@ int64_t clock_monotonic_ns(void) {
     return now_ms * NS_PER_MS;
 }
 
-/* An input starts at the Unix time 2,000,000,000. */
 int64_t clock_unix_offset_ms(void) {
-    return INT64_C(1999999000000);
+    return unix_offset_ms;
 }
 
 void __wrap_thread_sleep(int64_t duration_ms);
@@ -72,10 +74,32 @@ void __wrap_thread_sleep(int64_t duration_ms) {
     fuzz_clock_advance(duration_ms);
 }
 
-/* The first eight bytes are zero, so lease tokens count from 1 and a seed can name them. */
 ssize_t __wrap_getrandom(void *memory, size_t length, unsigned flags) {
     (void)flags;
-    for (size_t i = 0; i < length; i++)
-        ((uint8_t *)memory)[i] = i < 8 ? 0 : (uint8_t)(i * i * UINT64_C(0x9E3779B97F4A7C15) >> 56);
+    for (size_t i = 0; i < length; i++) ((uint8_t *)memory)[i] = (uint8_t)XXH3_64bits(&i, sizeof i);
     return (ssize_t)length;
+}
+
+/* ---- Scripts ---- */
+
+static bool script_has_run;
+
+bool fuzz_script_has_run(void) {
+    bool has_run = script_has_run;
+    script_has_run = false;
+    return has_run;
+}
+
+void __real_sandbox_run(struct sandbox *sandbox, const struct sandbox_job *job);
+void __wrap_sandbox_run(struct sandbox *sandbox, const struct sandbox_job *job);
+
+/* The limits hold whatever an input has made of the settings. */
+void __wrap_sandbox_run(struct sandbox *sandbox, const struct sandbox_job *job) {
+    struct sandbox_job bounded = *job;
+    bounded.limits =
+        (struct guard_limits){.memory_bytes = 1 << 20, .timeout_ms = 20, .write_bytes = SIZE_MAX};
+    script_has_run = true;
+    ms_per_reading = 1;
+    __real_sandbox_run(sandbox, &bounded);
+    ms_per_reading = 0;
 }

@@ -26,12 +26,18 @@ struct script {
 /* False at the script's end. */
 bool script_next(struct script *script, struct step *step);
 
+/* Making a store takes longer than most inputs do, so this many share one, which is emptied for each. */
+enum { INPUTS_PER_STORE = 1000 };
+
 /* The targets are linked with this clock in place of base/clock.c, so an input always does the same. */
 void fuzz_clock_reset(void);
+/* Ten seconds pass, and the Unix time is set to 2,000,000,000. */
+void fuzz_clock_begin_input(void);
 void fuzz_clock_advance(int64_t duration_ms);
 
-/* From now on, each reading of the clock takes a millisecond. */
-void fuzz_clock_run(void);
+/* Whether a script has run since the last call. While one runs, each reading of the clock takes a
+ * millisecond, so that a loop ends. */
+bool fuzz_script_has_run(void);
 
 /* Takes the text up to the separator, and the separator. */
 struct bytes fuzz_take_until(struct bytes *text, char separator);

@@ -4,7 +4,7 @@ FUZZ_SECONDS ?= 3
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard tests/fuzz/targets/*.c)))
 FUZZ_CC ?= clang
 
-VARIANT_FLAGS_fuzz = $(VARIANT_FLAGS_asan) -fsanitize=fuzzer-no-link
+VARIANT_FLAGS_fuzz = $(VARIANT_FLAGS_asan) -fsanitize-coverage=inline-8bit-counters,pc-table
 
 # Debian split the sanitizers' libraries off from clang in version 12, and Ubuntu in 23.04.
 FUZZ_PACKAGES = clang llvm $(shell apt-cache show libclang-rt-dev >/dev/null 2>&1 && echo libclang-rt-dev)
@@ -12,6 +12,7 @@ FUZZ_PACKAGES = clang llvm $(shell apt-cache show libclang-rt-dev >/dev/null 2>&
 FUZZ_OBJECTS = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard tests/fuzz/*.c) \
 	$(filter-out src/base/clock.c src/server/% src/http/%,$(SOURCES)) \
 	$(patsubst %,src/http/%.c,encoding framing head status url))
+FUZZ_WRAPPED := getrandom thread_sleep lookup_suggestion sandbox_run
 FUZZ_PROGRAMS = $(addprefix $(OUT)/fuzz-,$(FUZZ_TARGETS))
 
 .PHONY: fuzz fuzz-programs
@@ -23,13 +24,18 @@ fuzz: ## Fuzz the parsers and the file readers (FUZZ_SECONDS=600, FUZZ_TARGETS='
 
 fuzz-programs: $(FUZZ_PROGRAMS)
 
-# These compare hashes and counters in loops, which is slow to trace and leads to no new input.
-build/fuzz/obj/src/store/%.o: OBJECT_FLAGS = -fno-sanitize-coverage=trace-cmp
-build/fuzz/obj/src/base/spelling.o: OBJECT_FLAGS = -fno-sanitize-coverage=trace-cmp
+# Tracing comparisons is slow, and leads to new inputs only where the input itself is compared.
+$(addprefix build/fuzz/obj/src/,protocol/resp.o protocol/memcached_%.o config/%.o http/%.o persist/entry.o): \
+	OBJECT_FLAGS = -fsanitize-coverage=trace-cmp
 
 fuzz-run/%: FORCE
 	@$(FIXED_ADDRESSES) tests/fuzz/run.sh $(OUT) $* $(FUZZ_SECONDS) $(ARGS)
 
-$(FUZZ_PROGRAMS): $(OUT)/fuzz-%: $(OUT)/obj/tests/fuzz/targets/%.o $(FUZZ_OBJECTS) $(OUT)/link.stamp
+# From an archive, a target takes only the code that it uses, and has fewer counters to read after each input.
+$(OUT)/fuzzed.a: $(FUZZ_OBJECTS) $(OUT)/link.stamp
+	@rm -f $@
+	@$(AR) rcsT $@ $(filter %.o,$^)
+
+$(FUZZ_PROGRAMS): $(OUT)/fuzz-%: $(OUT)/obj/tests/fuzz/targets/%.o $(OUT)/fuzzed.a
 	@echo "  LINK  $@"
-	@$(LINK) -fsanitize=fuzzer -Wl,--wrap=getrandom,--wrap=thread_sleep -o $@ $(filter %.o,$^) $(LIBS)
+	@$(LINK) -fsanitize=fuzzer $(FUZZ_WRAPPED:%=-Wl,--wrap=%) -o $@ $^ $(LIBS)

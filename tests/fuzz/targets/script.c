@@ -1,12 +1,10 @@
-/* An input is a Lua script. It runs once for each framing, with commands that only echo their arguments. */
+/* An input is a Lua script. Its length picks the framing, and its commands only echo their arguments. */
 #include <stdlib.h>
 
 #include "../fuzz.h"
 #include "base/clock.h"
 #include "base/number.h"
 #include "script/sandbox.h"
-
-enum { MEMORY_BYTES = 1 << 20, TIMEOUT_MS = 20 };
 
 /* What it reports must be the same after any script. */
 #define PROBE                                                                                                \
@@ -58,11 +56,11 @@ static void echo(void *context, const struct bytes *arguments, size_t count, str
     }
 }
 
-static void run(struct sandbox *sandbox, struct bytes text, enum framing framing, struct buffer *out) {
+static void run(struct sandbox *sandbox, struct lua_script *script, enum framing framing,
+                struct buffer *out) {
     struct bytes arguments[] = {bytes_of("key"), bytes_of("12"), bytes_of("[1,{\"a\":null}]")};
     struct reply reply = {.out = out, .framing = framing};
-    struct sandbox_job job = {.script = script_create(text),
-                              .limits = {MEMORY_BYTES, TIMEOUT_MS, SIZE_MAX},
+    struct sandbox_job job = {.script = script,
                               .now_ns = clock_monotonic_ns(),
                               .reply = &reply,
                               .arguments = arguments,
@@ -71,7 +69,6 @@ static void run(struct sandbox *sandbox, struct bytes text, enum framing framing
                               .run_command = echo};
     buffer_clear(out);
     sandbox_run(sandbox, &job);
-    free(job.script);
     REQUIRE(!out->failed && reply.depth == 0);
 }
 
@@ -96,28 +93,29 @@ static void require_one_resp_value(struct bytes reply) {
     REQUIRE(at == end);
 }
 
+/* As in the daemon, one sandbox runs script after script. */
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
-    static struct buffer clean;
-    struct sandbox sandbox;
-    struct buffer out = {0};
-    fuzz_clock_reset();
-    fuzz_clock_run();
-    REQUIRE(library_load(&(struct failure){0}));
-    sandbox_init(&sandbox);
-    if (!buffer_length(&clean)) run(&sandbox, bytes_of(PROBE), FRAMING_RESP3, &clean);
-    REQUIRE(buffer_contents(&clean).data[0] == '*');
-    for (enum framing framing = FRAMING_LINE; framing <= FRAMING_RESP3; framing++) {
-        run(&sandbox, (struct bytes){(const char *)data, size}, framing, &out);
-        struct bytes reply = buffer_contents(&out);
-        if (framing == FRAMING_LINE) {
-            REQUIRE(memchr(reply.data, '\n', reply.length) == reply.data + reply.length - 1);
-        } else {
-            require_one_resp_value(reply);
-        }
+    static struct sandbox sandbox;
+    static struct lua_script *probe;
+    static struct buffer clean, out;
+    if (!probe) {
+        REQUIRE(library_load(&(struct failure){0}));
+        sandbox_init(&sandbox);
+        probe = script_create(bytes_of(PROBE));
+        run(&sandbox, probe, FRAMING_RESP3, &clean);
+        REQUIRE(buffer_contents(&clean).data[0] == '*');
     }
-    run(&sandbox, bytes_of(PROBE), FRAMING_RESP3, &out);
+    enum framing framing = (enum framing)(size % (FRAMING_RESP3 + 1));
+    struct lua_script *script = script_create((struct bytes){(const char *)data, size});
+    run(&sandbox, script, framing, &out);
+    free(script);
+    struct bytes reply = buffer_contents(&out);
+    if (framing == FRAMING_LINE) {
+        REQUIRE(memchr(reply.data, '\n', reply.length) == reply.data + reply.length - 1);
+    } else {
+        require_one_resp_value(reply);
+    }
+    run(&sandbox, probe, FRAMING_RESP3, &out);
     REQUIRE(bytes_equal(buffer_contents(&out), buffer_contents(&clean)));
-    sandbox_clear(&sandbox);
-    buffer_free(&out);
     return 0;
 }
