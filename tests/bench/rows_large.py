@@ -17,7 +17,7 @@ from traffic import Traffic, fill
 MAYFLY = ("mayfly",)
 RESP_SPEAKERS = (*REDIS_LIKE, "pogocache")
 
-# mayfly holds about LARGE_KEYS items in this, and is offered a seventh more.
+# mayfly holds about LARGE_KEYS items in this, and no server is offered over a seventh more than that.
 FULL_LIMIT_MIB = 768
 OVERFILL_KEYS_PER_MIB = 15_000
 
@@ -35,6 +35,15 @@ def pause(name: str, title: str, measure: Measure | None, servers: tuple[str, ..
     return Step(Row(f"pause-{name}", "pauses", title, "ms"), measure, servers)
 
 
+def overfill(server: Server, items: Traffic) -> None:
+    """Stops once the server was offered a seventh more than it holds."""
+    part = replace(items, keys=items.keys // 20)
+    for first_key in range(0, items.keys, part.keys):
+        fill(server, replace(part, first_key=first_key))
+        if 7 * (first_key + part.keys) >= 8 * server.count_items():
+            return
+
+
 def after_one_fill(*steps: Step, setup: Setup = Setup(), full: bool = False) -> Experiment:
     """Steps that share a server. Only the last may take away much of what it holds."""
 
@@ -46,7 +55,7 @@ def after_one_fill(*steps: Step, setup: Setup = Setup(), full: bool = False) -> 
         items = Traffic(keys=limit_mib * OVERFILL_KEYS_PER_MIB if full else trial.scaled(LARGE_KEYS))
         with running(trial, replace(setup, limit_mib=limit_mib)) as server:
             if wanted[0].measure:
-                fill(server, items)
+                (overfill if full else fill)(server, items)
                 pauses.settle(server)
             for step in wanted:
                 if step.measure:
