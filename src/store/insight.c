@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "store/lock.h"
 #include "store/sampling.h"
 
 enum {
@@ -81,14 +82,19 @@ static enum store_visit measure(void *context, const struct store_item *item) {
     return check->visit ? check->visit(check->context, item) : STORE_KEEP;
 }
 
-/* Visits the item of one slot, and corrects the monitor if that has shrunk or is gone. */
-static void check_large_item(struct store_access *access, const struct large_items *large, size_t slot,
+/* Visits the item of one slot, and corrects the monitor if that has shrunk or is gone. Without a visitor it
+ * is upkeep, and false if a script is in its way. */
+static bool check_large_item(struct store_access *access, const struct large_items *large, size_t slot,
                              struct size_check check) {
     uint64_t position = 0;
-    if (!large_items_position(large, slot, &position)) return;
+    if (!large_items_position(large, slot, &position)) return true;
+    unsigned stripe = stripe_of(position << HASH_POSITION_SHIFT);
+    if (!(check.visit ? lock_stripe : lock_stripe_for_upkeep)(access, stripe)) return false;
     struct store_scan scan = {position, position + 1, STORE_ALL_DATABASES, false, measure, &check};
     store_scan(access, &scan, SIZE_MAX);
+    store_unlock(access);
     monitor_note_size(access->monitor, position, check.length);
+    return true;
 }
 
 void store_tend_insight(struct store_access *access) {
@@ -103,9 +109,12 @@ void store_tend_insight(struct store_access *access) {
     tending->reads = counters.hits + counters.misses;
     counters.usable_share = measure_usable_share(access);
     monitor_update(monitor, counters, access->now_ms);
-    for (int i = 0; i < CHECKS_PER_TENDING && tending->unchecked_slots; i++, tending->unchecked_slots--)
-        check_large_item(access, &monitor->large_items, tending->next_slot++ % LARGE_ITEM_SLOTS,
-                         (struct size_check){0});
+    for (int i = 0; i < CHECKS_PER_TENDING && tending->unchecked_slots; i++, tending->unchecked_slots--) {
+        if (!check_large_item(access, &monitor->large_items, tending->next_slot % LARGE_ITEM_SLOTS,
+                              (struct size_check){0}))
+            return;
+        tending->next_slot++;
+    }
 }
 
 /* ---- The census ---- */

@@ -114,12 +114,13 @@ static bool merge(struct store_access *access, struct shard *shard) {
 
 bool layout_step(struct store_access *access) {
     struct store *store = access->store;
-    lock_stripe(access, 0);
+    if (!lock_stripe_for_upkeep(access, 0)) return true;
     unsigned wanted = layout_wanted_bits(store);
     store_unlock(access);
     SHARDS_EACH(number, store) {
         if (store_shard_bits(store, number) == wanted) continue;
-        struct shard *shard = lock_stripe(access, number);
+        struct shard *shard = lock_stripe_for_upkeep(access, number);
+        if (!shard) return true;
         bool changed =
             shard->bits < wanted ? split(access, shard) : shard->bits > wanted && merge(access, shard);
         store_unlock(access);

@@ -31,14 +31,18 @@ static void back_off(size_t tries) {
     }
 }
 
+static bool is_kept_by_open_step(const struct store *store, const struct shard *wanted, size_t tries) {
+    if (tries <= SPINS + YIELDS + NAPS_BEFORE_GIVING_WAY) return false;
+    const struct store_access *open_access = store->open_access;
+    return open_access && lock_is_held(open_access, wanted);
+}
+
 /* An open step takes shards in any order, and may keep them long. So nobody else waits with one held that it
  * needs, or waits long for it with any held. */
 static bool must_give_way(const struct store_access *access, const struct shard *wanted, size_t tries) {
     if (access->is_open || access->held_count == 0) return false;
     const struct shard *awaited = access->store->open_step_awaits;
-    const struct store_access *open_access = access->store->open_access;
-    return (awaited && lock_is_held(access, awaited)) || (tries > SPINS + YIELDS + NAPS_BEFORE_GIVING_WAY &&
-                                                          open_access && lock_is_held(open_access, wanted));
+    return (awaited && lock_is_held(access, awaited)) || is_kept_by_open_step(access->store, wanted, tries);
 }
 
 /* False if it let go of all that it held, and has not kept this shard either. */
@@ -89,6 +93,24 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
     }
     lock_prefetch_next(access);
     return hold_stripe(access, stripe);
+}
+
+struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe) {
+    if (access->depth > 0) return lock_stripe(access, stripe);
+    struct store *store = access->store;
+    for (size_t tries = 0;; back_off(tries++)) {
+        unsigned number = store_shard_number(store, stripe);
+        struct shard *shard = &store->shards[number];
+        if (!atomic_load_explicit(&shard->owner, memory_order_relaxed) && lock_try(access, shard)) {
+            if (number == store_shard_number(store, stripe)) {
+                access->depth++;
+                return shard;
+            }
+            lock_let_go(access);
+        } else if (is_kept_by_open_step(store, shard, tries)) {
+            return NULL;
+        }
+    }
 }
 
 void lock_add_unused(struct store_access *access, struct shard *shard) {

@@ -34,6 +34,10 @@ static inline void lock_prefetch_next(struct store_access *access) {
 /* Like store_lock, but it pins nothing. Returns the shard that the stripe belongs to. */
 struct shard *lock_stripe(struct store_access *access, unsigned stripe);
 
+/* The same, for work that can be put off, as the timer's can. NULL, with no step begun, if an open step has
+ * kept the shard for about a millisecond: a script may keep it for seconds. */
+struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe);
+
 /* For a step that is locking several shards: adds the stripe's, which comes after all that are held. False if
  * it has let go of those in favour of an open step, and must start over. */
 bool lock_add_stripe(struct store_access *access, unsigned stripe);

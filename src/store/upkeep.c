@@ -38,6 +38,12 @@ static void lock_any(struct store_access *access) {
     access->needs_cleanup = true;
 }
 
+static bool lock_any_for_upkeep(struct store_access *access) {
+    if (!lock_stripe_for_upkeep(access, next_stripe(access))) return false;
+    access->needs_cleanup = true;
+    return true;
+}
+
 bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed) {
     int64_t stop_ns = stop_after(budget_ns);
     const struct store *store = access->store;
@@ -46,17 +52,20 @@ bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed
         unsigned stripe = access->sweep_cursor, next = store_next_shard(store, stripe);
         access->sweep_cursor = next % STORE_STRIPES;
         clean += next - stripe;
-        const struct shard *shard = &store->shards[store_shard_number(store, stripe)];
-        if ((int64_t)tally_read(&shard->summary.earliest_ms) > access->now_ms) continue;
-        *freed += expiry_step(access, lock_stripe(access, stripe), EXPIRED_PER_STEP);
-        store_unlock(access);
+        const struct shard *seen = &store->shards[store_shard_number(store, stripe)];
+        if ((int64_t)tally_read(&seen->summary.earliest_ms) > access->now_ms) continue;
+        struct shard *shard = lock_stripe_for_upkeep(access, stripe);
+        if (shard) {
+            *freed += expiry_step(access, shard, EXPIRED_PER_STEP);
+            store_unlock(access);
+        }
         if (!has_time(stop_ns)) return false;
         clean = 0;
     }
     return true;
 }
 
-/* ---- Settling. Each of these is false if it has nothing to do. ---- */
+/* ---- Settling. Each of these is false if it has nothing to do, and true if a script is in its way. ---- */
 
 static bool free_garbage(struct store_access *access) {
     struct store *store = access->store;
@@ -66,7 +75,9 @@ static bool free_garbage(struct store_access *access) {
     for (unsigned seen = 0; seen < STORE_STRIPES; seen++) {
         unsigned number = next_stripe(access);
         if (!store->shards[number].flushed) continue;
-        garbage_free_flushed(lock_stripe(access, number));
+        struct shard *shard = lock_stripe_for_upkeep(access, number);
+        if (!shard) return true;
+        garbage_free_flushed(shard);
         store_unlock(access);
         return true;
     }
@@ -78,7 +89,9 @@ static bool sort_out_kept(struct store_access *access) {
     struct store *store = access->store;
     if (!store->has_unsorted_shards) return false;
     for (unsigned seen = 0; seen < STORE_STRIPES; seen++) {
-        bool worked = evict_sort_out_kept(access, lock_stripe(access, next_stripe(access)));
+        struct shard *shard = lock_stripe_for_upkeep(access, next_stripe(access));
+        if (!shard) return true;
+        bool worked = evict_sort_out_kept(access, shard);
         store_unlock(access);
         if (worked) return true;
     }
@@ -96,7 +109,7 @@ static size_t slack_of_surplus_shards(const struct store *store) {
 static bool evict_towards_limits(struct store_access *access, bool is_lenient) {
     const struct store *store = access->store;
     struct eviction_effort effort = {0};
-    lock_any(access);
+    if (!lock_any_for_upkeep(access)) return true;
     size_t items = store->limits.max_items && store->may_evict
                        ? size_excess((size_t)store->item_count, store->limits.max_items)
                        : 0;
@@ -125,7 +138,8 @@ bool store_settle(struct store_access *access, int64_t budget_ns) {
 
 /* False if the stripe needs more. */
 static bool tidy_stripe(struct store_access *access, unsigned stripe) {
-    struct shard *shard = lock_stripe(access, stripe);
+    struct shard *shard = lock_stripe_for_upkeep(access, stripe);
+    if (!shard) return false;
     leases_expire(access, stripe);
     shard_release_unused_dictionaries(shard);
     bool worked = shard == &access->store->shards[stripe] &&
@@ -138,7 +152,7 @@ static bool tidy_stripe(struct store_access *access, unsigned stripe) {
 static bool pack_slabs(struct store_access *access) {
     const struct store *store = access->store;
     if (store->memory->heap.reclaimable_bytes <= store_bytes(store) / SLABS_WHILE_ROOMY_SHARE) return false;
-    lock_any(access);
+    if (!lock_any_for_upkeep(access)) return true;
     bool worked = reclaim_slab(access);
     store_unlock(access);
     return worked;

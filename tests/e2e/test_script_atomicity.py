@@ -65,6 +65,15 @@ def test_no_script_is_seen_half_done_and_nothing_deadlocks(daemon):
     assert len(set().union(*together(daemon, work))) > 100
 
 
+def test_dbsize_counts_all_of_a_script_or_none(daemon):
+    runner, counter = daemon.connect(), daemon.connect()
+    script = """redis.call('SET', 'a', 1) redis.log(redis.LOG_WARNING, 'half way')
+        local start = os.clock() while os.clock() - start < 0.2 do end redis.call('SET', 'b', 1)"""
+    runner.send("EVAL", script, 0)
+    eventually(lambda: "half way" in daemon.log())
+    assert counter.call("DBSIZE") == 2
+
+
 def test_the_journal_has_all_of_a_script_or_none(start, tmp_path):
     folder = tmp_path / "data"
     daemon = start(f"--data-dir={folder}", "--sync=immediate")
