@@ -171,7 +171,11 @@ static struct lua_script *find_or_add(const struct call *call, struct scripts *s
 }
 
 static void trim_cache(const struct call *call, struct scripts *scripts) {
-    script_cache_trim(&scripts->cache, call->options->script_memory_bytes / 8);
+    size_t most_bytes = call->options->script_memory_bytes / 8;
+    for (struct lua_script *script = NULL; (script = script_cache_evict(&scripts->cache, most_bytes));) {
+        sandbox_forget(&scripts->sandbox, script);
+        free(script);
+    }
 }
 
 static struct lua_script *find_digest(const struct call *call, struct bytes digest) {

@@ -63,11 +63,11 @@ static bool run_command(lua_State *state) {
         bridge->run(bridge->context, arguments, (size_t)count, &reply);
     }
     if (bridge->reply.failed) guard_stop(guard, GUARD_MEMORY_LIMIT);
+    guard->is_sheltered = false; /* what follows can raise a Lua error */
     guard_poll(guard);
     lua.settop(state, 0);
     struct bytes resp = buffer_contents(&bridge->reply);
     convert_from_resp(state, resp);
-    guard->is_sheltered = false;
     return resp.data[0] == '-';
 }
 

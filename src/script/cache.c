@@ -52,7 +52,8 @@ static void unlist(struct script_cache *cache, struct lua_script *script) {
     cache->unpinned_count -= !script->is_pinned;
 }
 
-static void drop(struct script_cache *cache, struct lua_script *script) {
+static struct lua_script *take_out(struct script_cache *cache, struct list *listed) {
+    struct lua_script *script = CONTAINER_OF(listed, struct lua_script, link);
     for (enum script_index index = 0; index < SCRIPT_INDEXES; index++) {
         /* Two texts can have one SHA-1. */
         struct lua_script **link = find(cache, index, key_of(script, index));
@@ -61,26 +62,23 @@ static void drop(struct script_cache *cache, struct lua_script *script) {
     }
     unlist(cache, script);
     cache->count--;
-    free(script);
+    return script;
 }
 
 void script_cache_clear(struct script_cache *cache) {
     struct list *lists[] = {&cache->pinned, &cache->unpinned};
     for (size_t i = 0; i < COUNT_OF(lists); i++) {
         LIST_EACH(link, lists[i]) {
-            drop(cache, CONTAINER_OF(link, struct lua_script, link));
+            free(take_out(cache, link));
         }
     }
 }
 
-void script_cache_trim(struct script_cache *cache, size_t most_bytes) {
-    LIST_EACH(link, &cache->unpinned) {
-        bool fits =
-            cache->unpinned_count <= SCRIPT_CACHE_MOST_UNPINNED && cache->unpinned_bytes <= most_bytes;
-        if (fits || cache->unpinned_count == 1) break;
-        drop(cache, CONTAINER_OF(link, struct lua_script, link));
-        cache->evictions++;
-    }
+struct lua_script *script_cache_evict(struct script_cache *cache, size_t most_bytes) {
+    bool fits = cache->unpinned_count <= SCRIPT_CACHE_MOST_UNPINNED && cache->unpinned_bytes <= most_bytes;
+    if (fits || cache->unpinned_count == 1) return NULL;
+    cache->evictions++;
+    return take_out(cache, cache->unpinned.next);
 }
 
 void script_cache_add(struct script_cache *cache, struct lua_script *script) {

@@ -43,8 +43,10 @@ struct lua_script *script_create(struct bytes text);
 /* Takes it over, unpinned. */
 void script_cache_add(struct script_cache *cache, struct lua_script *script);
 
-/* Drops the unpinned scripts that are beyond their number or `most_bytes`, but never the last one used. */
-void script_cache_trim(struct script_cache *cache, size_t most_bytes);
+/* While the unpinned scripts are beyond their number or `most_bytes`, takes out the least recently used, for
+ * the caller to free. The last one used stays. NULL if none has to go. */
+struct lua_script *script_cache_evict(struct script_cache *cache, size_t most_bytes);
+
 void script_cache_mark_used(struct script_cache *cache, struct lua_script *script);
 
 /* Keeps it until the cache is cleared. False if the pinned ones would take more than `most_bytes`. */

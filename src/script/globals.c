@@ -88,11 +88,20 @@ static double whole_part(double number) {
     return number > -0x1p53 && number < 0x1p53 ? (double)(int64_t)number : number;
 }
 
-static int draw_unless_empty(lua_State *state) {
+/* LuaJIT's own takes any bounds, and keeps their fractions in the result. */
+static int random_between_integers(lua_State *state) {
     int count = lua.gettop(state);
-    if ((count == 1 || count == 2) && lua.isnumber(state, 1) && lua.isnumber(state, count) &&
-        (count == 1 ? 1 : whole_part(lua.tonumber(state, 1))) > whole_part(lua.tonumber(state, count)))
-        return luaL.error(state, "bad argument #%d to 'random' (interval is empty)", count);
+    if (count > 2) return luaL.error(state, "wrong number of arguments");
+    double low = 1, high = 1;
+    for (int i = 1; i <= count; i++) {
+        if (!lua.isnumber(state, i))
+            return luaL.error(state, "bad argument #%d to 'random' (number expected)", i);
+        low = high;
+        high = whole_part(lua.tonumber(state, i));
+        lua.pushnumber(state, high);
+        lua.replace(state, i);
+    }
+    if (low > high) return luaL.error(state, "bad argument #%d to 'random' (interval is empty)", count);
     return call_original(state);
 }
 
@@ -248,7 +257,7 @@ static void open_libraries(lua_State *state) {
     lua.getfield(state, -1, "randomseed");
     lua.setfield(state, LUA_REGISTRYINDEX, SEED_FUNCTION);
     wrap(state, "randomseed", seed_for_this_script);
-    wrap(state, "random", draw_unless_empty);
+    wrap(state, "random", random_between_integers);
     add_alias(state, "mod", "fmod");
     publish(state, "math");
 

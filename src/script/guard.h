@@ -44,7 +44,8 @@ struct guard {
     sigjmp_buf exit;
     _Atomic enum guard_phase phase;
     volatile sig_atomic_t verdict, is_overdue;
-    /* Set around code that a signal must not jump out of: commands, and whatever calls malloc. */
+    /* Set around code that a signal must not jump out of: commands, and whatever calls malloc. It
+     * suspends the time limit, so no Lua error may unwind past the code that clears it. */
     volatile sig_atomic_t is_sheltered;
     bool may_overdraw; /* the memory limit is not enforced */
     unsigned leftovers;

@@ -25,7 +25,7 @@ void script_heap_clear(struct script_heap *heap) {
     }
     free(heap->region);
 #ifdef __GLIBC__
-    if (heap->bytes >= WORTH_TRIMMING_BYTES) malloc_trim(0);
+    if (heap->peak_bytes >= WORTH_TRIMMING_BYTES) malloc_trim(0);
 #endif
     script_heap_init(heap);
 }
@@ -36,6 +36,11 @@ static size_t class_of(size_t size) {
 
 static bool is_in_region(const struct script_heap *heap, const void *memory) {
     return (uintptr_t)memory - (uintptr_t)heap->region < heap->region_used;
+}
+
+static void add_bytes(struct script_heap *heap, size_t bytes) {
+    heap->bytes += bytes;
+    heap->peak_bytes = size_max(heap->peak_bytes, heap->bytes);
 }
 
 static void *take_small(struct script_heap *heap, size_t size) {
@@ -51,7 +56,7 @@ static void *take_small(struct script_heap *heap, size_t size) {
         memory = heap->region + heap->region_used;
         heap->region_used += rounded;
     }
-    heap->bytes += size;
+    add_bytes(heap, size);
     return memory;
 }
 
@@ -61,7 +66,8 @@ OUT_OF_LINE static void *resize_listed(struct script_heap *heap, void *memory, s
     struct list *moved = realloc(block, sizeof *block + size);
     if (moved || block) list_append(&heap->blocks, moved ? moved : block);
     if (!moved) return NULL;
-    heap->bytes += size - old_size + (memory ? 0 : BLOCK_OVERHEAD);
+    heap->bytes -= old_size;
+    add_bytes(heap, size + (memory ? 0 : BLOCK_OVERHEAD));
     return moved + 1;
 }
 

@@ -7,7 +7,8 @@
 enum { HEAP_STEP_BYTES = 16, SCRIPT_SIZE_CLASSES = 16 };
 
 struct script_heap {
-    size_t bytes; /* in use */
+    size_t bytes;      /* in use */
+    size_t peak_bytes; /* malloc may still hold that much */
     char *region;
     size_t region_used;
     void *unused[SCRIPT_SIZE_CLASSES];

@@ -10,6 +10,8 @@
 
 enum {
     MOST_DEPTH = 1000,
+    SLOTS_PER_LEVEL = 2,
+    SLOTS_PER_CALL = 64,
     MOST_BUFFER_BYTES = 1 << 30,
     ESCAPE_BYTES = 6, /* \u001f */
     NUMBER_BYTES = 24,
@@ -33,6 +35,11 @@ static int call_library(lua_State *state, const char *name) {
     int status = lua.pcall(state, lua.gettop(state) - 1, LUA_MULTRET, 0);
     guard->is_sheltered = guard->may_overdraw = false;
     return status == 0 ? lua.gettop(state) : luaL.error(state, "%s", stack_bytes(state, -1).data);
+}
+
+/* Near the end of Lua's stack, this raises the error that would otherwise leak the library's buffer. */
+static bool reserve_stack(lua_State *state, size_t levels) {
+    return lua.checkstack(state, (int)size_min(levels, MOST_DEPTH) * SLOTS_PER_LEVEL + SLOTS_PER_CALL);
 }
 
 struct measure {
@@ -73,7 +80,7 @@ static void measure_value(struct measure *measure, int index, int depth);
 static void measure_table(struct measure *measure, int table, int depth) {
     lua_State *state = measure->state;
     guard_poll(measure->guard);
-    if (depth > MOST_DEPTH || !lua.checkstack(state, 8))
+    if (depth > MOST_DEPTH || !reserve_stack(state, 1))
         luaL.error(state, "Cannot serialise, excessive nesting (%d)", depth);
     double count = 0, last = 0;
     bool is_sequence = true;
@@ -128,7 +135,9 @@ static size_t decoded_bytes(struct bytes text) {
 
 static int decode(lua_State *state) {
     struct guard *guard = guard_of(state);
-    if (decoded_bytes(stack_bytes(state, 1)) > guard_room(guard)) guard_stop(guard, GUARD_MEMORY_LIMIT);
+    struct bytes text = stack_bytes(state, 1);
+    if (decoded_bytes(text) > guard_room(guard)) guard_stop(guard, GUARD_MEMORY_LIMIT);
+    if (!reserve_stack(state, text.length)) return luaL.error(state, "stack overflow");
     return call_library(state, "decode");
 }
 

@@ -93,8 +93,7 @@ static void reply_with_error(const struct sandbox *sandbox, const struct sandbox
     if (type == LUA_TBOOLEAN) text = lua.toboolean(state, -1) ? "true" : "false";
     if (!text) text = type == LUA_TNIL ? "nil" : "unknown error";
     char place[sizeof ", on " CHUNK_NAME ":2147483647."] = "";
-    /* After `return f()` LuaJIT keeps no frame of the script, so the line is known only if there is just one.
-     */
+    /* After `return f()` LuaJIT keeps no frame of the script, but a script of one line needs none. */
     bool has_one_line = !memchr(job->script->text.data, '\n', job->script->text.length);
     int line = has_one_line ? 1 : sandbox->error_line;
     if (line > 0) snprintf(place, sizeof place, ", on %s:%d.", CHUNK_NAME, line);
@@ -169,7 +168,8 @@ static bool attempt_job(struct sandbox *sandbox, const struct sandbox_job *job, 
         reply_rewind(job->reply, &mark);
         reply_with_verdict(job, verdict);
     }
-    if (UNLIKELY(verdict != GUARD_PASSED || sandbox->guard.heap.bytes > kept_bytes)) sandbox_clear(sandbox);
+    if (UNLIKELY(verdict != GUARD_PASSED || sandbox->guard.heap.peak_bytes > kept_bytes))
+        sandbox_clear(sandbox);
     bridge_trim(&sandbox->bridge, KEPT_BUFFER_BYTES);
     atomic_store_explicit(&sandbox->idle_bytes, sandbox->guard.heap.bytes, memory_order_relaxed);
     return verdict == GUARD_PASSED && attempt.is_compiled;
@@ -177,6 +177,14 @@ static bool attempt_job(struct sandbox *sandbox, const struct sandbox_job *job, 
 
 bool sandbox_compile(struct sandbox *sandbox, const struct sandbox_job *job) {
     return attempt_job(sandbox, job, compile);
+}
+
+/* Unlike luaL_unref this allocates nothing, so it needs no guard. luaL_ref finds the empty slot all the same.
+ */
+void sandbox_forget(struct sandbox *sandbox, const struct lua_script *script) {
+    if (script->generation != sandbox->generation) return;
+    lua.pushnil(sandbox->state);
+    lua.rawseti(sandbox->state, LUA_REGISTRYINDEX, script->function);
 }
 
 void sandbox_run(struct sandbox *sandbox, const struct sandbox_job *job) {

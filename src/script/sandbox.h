@@ -37,5 +37,8 @@ void sandbox_clear(struct sandbox *sandbox);
 /* Reads the script's flags and compiles it. Replies only with an error, and then returns false. */
 bool sandbox_compile(struct sandbox *sandbox, const struct sandbox_job *job);
 
+/* Lets go of the script's compiled form. */
+void sandbox_forget(struct sandbox *sandbox, const struct lua_script *script);
+
 /* Replies with the script's result or its error. */
 void sandbox_run(struct sandbox *sandbox, const struct sandbox_job *job);

@@ -76,7 +76,7 @@ static size_t skip_verbatim(struct bytes text, size_t at) {
 
 /* In Lua 5.1 a backslash that starts no escape is dropped, so "\." is ".". LuaJIT refuses most of those,
  * and gives "\x", "\u" and "\z" a meaning. */
-static struct bytes drop_idle_backslashes(struct bytes text, char *out) {
+static struct bytes drop_stray_backslashes(struct bytes text, char *out) {
     char *end = out;
     char quote = 0;
     for (size_t at = 0, next = 0; at < text.length; at = next) {
@@ -103,7 +103,7 @@ static void refuse_ffi(lua_State *state) {
 
 bool source_compile(lua_State *state, struct bytes text, const char *name) {
     bool is_copied = memchr(text.data, '\\', text.length) != NULL;
-    if (is_copied) text = drop_idle_backslashes(text, lua.newuserdata(state, text.length));
+    if (is_copied) text = drop_stray_backslashes(text, lua.newuserdata(state, text.length));
     bool compiled = luaL.loadbufferx(state, text.data, text.length, name, "t") == 0;
     if (is_copied) lua.replace(state, -2);
     refuse_ffi(state);

@@ -109,6 +109,34 @@ def test_garbage_does_not_fill_the_cap(run):
     assert run(script) == run(f"collectgarbage('stop') {script}") == 2000000
 
 
+@pytest.mark.skipif(bool(SANITIZER), reason="a sanitizer has its own malloc")
+def test_memory_that_a_script_has_let_go_of_returns_to_the_system(client):
+    client.call("EVAL", "return 1", 0)
+    before = client.stats()["resident_bytes"]
+    script = """local t = {} for i = 1, 4000 do t[i] = ('x'):rep(1e4) .. i end
+        ARGV[1], t = t[4000], nil collectgarbage() return #ARGV[1]"""
+    assert client.call("EVAL", script, 0) == 10004
+    assert client.stats()["resident_bytes"] - before < 16 << 20
+
+
+@pytest.mark.skipif(bool(SANITIZER), reason="a sanitizer has its own malloc")
+def test_json_leaks_nothing_when_the_stack_runs_out(client):
+    script = """
+        local text = '["' .. ('x'):rep(3e5) .. '",' .. ('['):rep(900) .. (']'):rep(901)
+        local deepest, from, failures = 0, math.huge, 0
+        local function dive(depth)
+            deepest = depth
+            if depth > from and not pcall(cjson.decode, text) then failures = failures + 1 end
+            return 1 + dive(depth + 1)
+        end
+        pcall(dive, 1) from = deepest - 100 pcall(dive, 1)
+        return failures"""
+    client.call("EVAL", "return 1", 0)
+    before = client.stats()["resident_bytes"]
+    assert client.call("EVAL", script, 0) > 80
+    assert client.stats()["resident_bytes"] - before < 12 << 20
+
+
 def test_json_is_measured_before_cjson_gets_it(run):
     assert_fail(
         run,

@@ -112,6 +112,17 @@ def test_the_cache_drops_the_least_used_and_keeps_what_was_loaded(client):
     assert info(client, "number_of_cached_scripts") == info(client, "used_memory_lua") == 0
 
 
+def test_an_evicted_script_leaves_nothing_in_lua(client):
+    def lua_bytes_after(numbers):
+        texts = [f"return #'{i:01000}' + {i}" for i in numbers]
+        assert client.pipeline(("EVAL", text, 0) for text in texts * 2) == [1000 + i for i in numbers] * 2
+        client.call("EVAL", "collectgarbage()", 0)
+        return info(client, "used_memory_lua")
+
+    full = lua_bytes_after(range(499))
+    assert all(full / 2 < lua_bytes_after(range(n, n + 400)) < full * 1.3 for n in (500, 900, 1300))
+
+
 def test_the_cache_is_bounded_in_bytes(start):
     client = start("--script-memory=1mb").connect()
     texts = [f"return #'{i:030000}'" for i in range(60)]
@@ -152,6 +163,20 @@ def test_script_kill_ends_only_a_script_that_has_not_written(start):
     assert "script_timeout" in runner.read()
 
 
+def test_a_runaway_script_does_not_keep_new_connections_out(start):
+    daemon = start("--threads=4", "--script-timeout=20s", "--sweep-interval=10ms")
+    runner = daemon.connect()
+    # The timer has an item to sweep, and a large one to check, while DBSIZE keeps every shard.
+    runner.pipeline([("SET", "large", "x" * 1_000_000), ("SET", "brief", 1, "PX", 100)])
+    script = """redis.call('DBSIZE') local start = os.clock() while os.clock() - start < 0.3 do end
+        redis.log(redis.LOG_WARNING, 'stuck') while true do end"""
+    runner.send("EVAL", script, 0)
+    eventually(lambda: "stuck" in daemon.log())
+    assert daemon.connect().call("SCRIPT", "KILL") == "OK"
+    assert "killed by user" in runner.read()
+    eventually(lambda: runner.call("DBSIZE") == 1)
+
+
 @pytest.mark.parametrize("walk", ["'KEYS'", "'SCAN', 0, 'COUNT', 1000, 'MATCH'"])
 def test_a_script_ends_inside_a_long_walk(start, walk):
     daemon = start("--script-timeout=1m", "--sweep-interval=off")
@@ -187,6 +212,11 @@ def test_random_refuses_an_empty_interval(client):
     for bounds in ["0", "-3", "2, 1"]:
         assert "interval is empty" in client.call("EVAL", f"return math.random({bounds})", 0)
     assert client.call("EVAL", "return {math.random(1), math.random(-2, -2)}", 0) == [1, -2]
+
+
+def test_random_drops_the_fractions_of_its_bounds(client):
+    script = "for i = 1, 50 do assert(math.random(1.99) == 1) end return tostring(math.random(2.5, 2.9))"
+    assert client.call("EVAL", script, 0) == b"2"
 
 
 def test_a_script_sees_the_version_of_its_port(start):
