@@ -44,3 +44,6 @@ static inline double double_min(double a, double b) {
 static inline double double_max(double a, double b) {
     return a > b ? a : b;
 }
+
+/* 2^64 divided by it. A product with this has well-mixed high bits. */
+#define GOLDEN_RATIO UINT64_C(0x9E3779B97F4A7C15)

@@ -37,5 +37,5 @@ void command_events(struct call *call) {
         subscription_end(call->session);
         call_fail_memory(call);
     }
-    broker_attune(broker, call->access);
+    broker_update_observer(broker, call->access);
 }

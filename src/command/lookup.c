@@ -1,5 +1,6 @@
 #include "command/lookup.h"
 
+#include "base/arithmetic.h"
 #include "base/compiler.h"
 #include "base/spelling.h"
 
@@ -39,7 +40,7 @@ static inline struct folded_name fold(struct bytes name) {
 
 /* The slot that has the name, or the empty one where it would go. */
 static inline size_t find_slot(struct folded_name name) {
-    size_t index = ((name.head * 2 + name.tail) * 0x9E3779B97F4A7C15) >> (64 - LOOKUP_SLOT_BITS);
+    size_t index = ((name.head * 2 + name.tail) * GOLDEN_RATIO) >> (64 - LOOKUP_SLOT_BITS);
     for (;; index = (index + 1) % LOOKUP_SLOTS) {
         const struct folded_name *held = &slots[index].name;
         if (LIKELY(held->head == name.head && held->tail == name.tail && held->length == name.length) ||

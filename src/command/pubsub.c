@@ -32,7 +32,7 @@ static void after_channels_changed(const struct call *call) {
     call->session->client.channels = count_of_kind(call, TOPIC_CHANNEL);
     call->session->client.patterns = count_of_kind(call, TOPIC_PATTERN);
     if (count_channels(call) == 0) subscription_end(call->session);
-    broker_attune(&call->service->broker, call->access);
+    broker_update_observer(&call->service->broker, call->access);
 }
 
 static void subscribe(const struct call *call, enum topic_kind kind) {

@@ -156,7 +156,7 @@ static bool subscribe(struct http_connection *connection, const struct event_fil
                            MOST_STREAMS);
     struct broker *broker = &site->executor.service->broker;
     if (!broker_join_stream(broker, &connection->client, filter)) return refusal_for_memory(refusal);
-    broker_attune(broker, site->executor.access);
+    broker_update_observer(broker, site->executor.access);
     stream_of(connection)->queue = &connection->client.subscriber->queue;
     site->stream_count++;
     site->executor.service->clients.subscribers++;

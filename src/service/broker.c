@@ -163,7 +163,7 @@ static bool is_out_of_tune(const struct broker *broker) {
            (broker->router.topics.hearing_changes > 0 || broker->router.tracking.tracker_count > 0);
 }
 
-void broker_attune(struct broker *broker, struct store_access *access) {
+void broker_update_observer(struct broker *broker, struct store_access *access) {
     broker_lock(broker);
     bool is_due = is_out_of_tune(broker);
     broker_unlock(broker);
@@ -226,7 +226,7 @@ void broker_reset(struct broker *broker, struct store_access *access, struct cli
     tracking_stop(&broker_lock(broker)->tracking, subscriber);
     event_queue_clear(&subscriber->queue);
     broker_unlock(broker);
-    broker_attune(broker, access);
+    broker_update_observer(broker, access);
 }
 
 void broker_close(struct broker *broker, struct store_access *access, struct client *client) {

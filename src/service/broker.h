@@ -35,8 +35,8 @@ void broker_set_limits(struct broker *broker, size_t max_client_buffers, size_t 
 struct router *broker_lock(struct broker *broker);
 void broker_unlock(struct broker *broker);
 
-/* The functions that take a client are for its thread. After joining or leaving, call broker_attune before
- * the client is answered. False when memory is short, both. */
+/* The functions that take a client are for its thread. After joining or leaving, call broker_update_observer
+ * before the client is answered. False when memory is short, both. */
 bool broker_join(struct broker *broker, struct client *client, enum topic_kind kind, struct bytes name);
 bool broker_join_stream(struct broker *broker, struct client *client, const struct event_filter *filter);
 
@@ -44,9 +44,9 @@ void broker_leave(struct broker *broker, struct client *client, enum topic_kind 
 void broker_leave_kind(struct broker *broker, struct client *client, enum topic_kind kind);
 
 /* Starts or stops observing the store, as needed. With nothing locked, or everything. */
-void broker_attune(struct broker *broker, struct store_access *access);
+void broker_update_observer(struct broker *broker, struct store_access *access);
 
-/* Leaves every topic, stops tracking, drops what waits, and attunes. */
+/* Leaves every topic, stops tracking, drops what waits, and updates the observer. */
 void broker_reset(struct broker *broker, struct store_access *access, struct client *client);
 
 /* Likewise, for a client that has left the register. Afterwards nothing wakes it. */

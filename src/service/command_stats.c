@@ -205,7 +205,7 @@ OUT_OF_LINE struct command_tally *command_counter_begin_slowly(struct command_co
     uint64_t stride =
         size_min(size_min(calls / CALLS_PER_STRIDE, NS_PER_TIMING / (usual_ns + 1)), LONGEST_STRIDE);
     /* Uneven, or it would always be the same request of a pipeline. */
-    tally->stride = 1 + stride / 2 + (calls * 0x9E3779B97F4A7C15 >> 32) % (stride + 1);
+    tally->stride = 1 + stride / 2 + (calls * GOLDEN_RATIO >> 32) % (stride + 1);
     tally->next_timed_call = calls + tally->stride;
     return start_timing(tally);
 }

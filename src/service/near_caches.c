@@ -47,7 +47,7 @@ enum near_cache_result near_cache_start(struct broker *broker, struct store_acce
     for (size_t i = 0; has_started && i < prefix_count; i++)
         has_started = broker_join(broker, client, TOPIC_BROADCAST, prefixes[i]);
     if (!has_started && is_new) near_cache_stop(broker, access, client);
-    broker_attune(broker, access);
+    broker_update_observer(broker, access);
     if (prefix_count) {
         broker_lock(broker);
         tracking->walk_due_ms = time_min(tracking->walk_due_ms, store_now_ms(access));
@@ -60,7 +60,7 @@ void near_cache_stop(struct broker *broker, struct store_access *access, struct 
     broker_leave_kind(broker, client, TOPIC_BROADCAST);
     tracking_stop(&broker_lock(broker)->tracking, client->subscriber);
     broker_unlock(broker);
-    broker_attune(broker, access);
+    broker_update_observer(broker, access);
 }
 
 static struct shared_event *describe_key(enum event_kind kind, struct store_access *access, struct bytes name,

@@ -22,10 +22,9 @@ bool probe_looks_random(struct bytes value) {
 }
 
 static size_t hash_phrase(const struct phrases *phrases, const char *at) {
-    const uint64_t golden_ratio = 0x9E3779B97F4A7C15;
     uint64_t phrase = 0;
     memcpy(&phrase, at, PHRASE_BYTES);
-    return phrase * golden_ratio >> (64 - phrases->bits);
+    return phrase * GOLDEN_RATIO >> (64 - phrases->bits);
 }
 
 bool phrases_collect(struct phrases *phrases, struct bytes dictionary) {

@@ -7,6 +7,7 @@
 
 #include <xxhash.h>
 
+#include "base/arithmetic.h"
 #include "base/bytes.h"
 
 enum { HASH_DATABASE_MASK = 15, HASH_LANE_SHIFT = 4, HASH_POSITION_SHIFT = 24 };
@@ -16,9 +17,8 @@ struct hasher {
 };
 
 static inline uint64_t hash_key(const struct hasher *hasher, unsigned database, struct bytes name) {
-    const uint64_t golden_ratio = 0x9E3779B97F4A7C15;
     uint64_t hash = XXH3_64bits_withSecret(name.data, name.length, hasher->secret, sizeof hasher->secret);
-    return ((hash ^ database * golden_ratio) & ~(uint64_t)HASH_DATABASE_MASK) | database;
+    return ((hash ^ database * GOLDEN_RATIO) & ~(uint64_t)HASH_DATABASE_MASK) | database;
 }
 
 static inline unsigned hash_database(uint64_t hash) {
