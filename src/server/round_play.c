@@ -1,5 +1,6 @@
 #include "server/round_play.h"
 
+#include "protocol/key_guess.h"
 #include "server/serving.h"
 
 enum { ONE_REQUEST_BYTES = 512 };
@@ -49,9 +50,9 @@ static void prefetch_keys(struct worker *worker, const struct transfer *requests
     size_t key_count = 0;
     for (size_t i = 0; i < count; i++) {
         if (requests[i].result <= 0 || requests[i].result > ONE_REQUEST_BYTES) continue;
-        struct bytes input = {requests[i].data, (size_t)requests[i].result};
-        struct session *session = &worker->round.members[i]->session;
-        key_count += session->dialect->guess_key(session, input, &keys[key_count]);
+        struct bytes name = key_guess((struct bytes){requests[i].data, (size_t)requests[i].result});
+        unsigned database = session_database(&worker->round.members[i]->session);
+        if (name.length) keys[key_count++] = store_key(worker->executor.access, database, name);
     }
     store_prefetch(worker->executor.access, keys, key_count);
 }

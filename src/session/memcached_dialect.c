@@ -93,21 +93,9 @@ static enum session_status run_batch(struct session *session, struct session_tur
     return batch_run(session, turn, &steps, &batch);
 }
 
-static bool guess_key(struct session *session, struct bytes input, struct store_key *key) {
-    struct executor *executor = session->executor;
-    struct request_limits limits = batch_limits(session);
-    struct memcached_request request;
-    if (memcached_parse(&(struct memcached_parser){0}, &limits, input, &executor->arena, &request) !=
-            MEMCACHED_READY ||
-        request.key.length == 0)
-        return false;
-    *key = store_key(executor->access, 0, request.key);
-    return true;
-}
-
 static struct request_outline outline(const struct session *session, struct bytes input) {
     (void)input;
     return memcached_outline(&session->memcached_parser);
 }
 
-const struct session_dialect memcached_dialect = {run_batch, guess_key, outline};
+const struct session_dialect memcached_dialect = {run_batch, outline};

@@ -142,23 +142,9 @@ HOT_PATH static enum session_status run_batch(struct session *session, struct se
     return batch_run(session, turn, &steps, &batch);
 }
 
-/* The second word most often is a key. */
-static bool guess_key(struct session *session, struct bytes input, struct store_key *key) {
-    struct executor *executor = session->executor;
-    struct request_limits limits = batch_limits(session);
-    struct request request;
-    struct failure error;
-    enum request_result result =
-        request_parse(&(struct request_parser){0}, &limits, (struct request_input){input, false},
-                      &executor->arena, &request, &error);
-    if (result != REQUEST_READY || request.count < 2) return false;
-    *key = store_key(executor->access, session_database(session), request.arguments[1]);
-    return true;
-}
-
 static struct request_outline outline(const struct session *session, struct bytes input) {
     return request_outline(&session->parser, input);
 }
 
-const struct session_dialect redis_dialect = {run_batch, guess_key, outline};
-const struct session_dialect redis_port_dialect = {run_batch, guess_key, outline};
+const struct session_dialect redis_dialect = {run_batch, outline};
+const struct session_dialect redis_port_dialect = {run_batch, outline};

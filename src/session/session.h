@@ -7,9 +7,6 @@
 struct session_dialect {
     /* Runs the next few requests, by way of batch_run. SESSION_BUSY if there may be more. */
     enum session_status (*run_batch)(struct session *session, struct session_turn *turn);
-    /* The key that the first request in `input` probably names, as a hint for prefetching. It runs nothing.
-     */
-    bool (*guess_key)(struct session *session, struct bytes input, struct store_key *key);
     /* Of the request that `input` starts with, once session_run has found it incomplete. */
     struct request_outline (*outline)(const struct session *session, struct bytes input);
 };
