@@ -2,10 +2,18 @@
 
 import io
 import json
+import re
 import socket
 from abc import ABC, abstractmethod
+from typing import Any, TypeVar
 
 PATIENCE_SECONDS = 60
+
+AnyDialect = TypeVar("AnyDialect", bound="Dialect")
+
+
+class Push(list[Any]):
+    pass
 
 
 class Fault(Exception):
@@ -28,7 +36,10 @@ class Dialect(ABC):
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.replies = io.BufferedReader(self.socket.makefile("rb", buffering=0))
 
-    def close(self) -> None:
+    def __enter__(self: AnyDialect) -> AnyDialect:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
         self.replies.close()
         self.socket.close()
 
@@ -81,28 +92,36 @@ class Lines(Dialect):
     def read_delete(self) -> None:
         self.expect(b"0", b"1")
 
-    def stats(self) -> dict[str, int]:
-        self.socket.sendall(b"STATS\n")
-        return {name: value for name, value in json.loads(self.read_line()).items() if isinstance(value, int)}
-
 
 class Resp(Dialect):
     @staticmethod
     def encode(*words: bytes) -> bytes:
         return b"*%d\r\n" % len(words) + b"".join(b"$%d\r\n%s\r\n" % (len(word), word) for word in words)
 
-    def call(self, *words: bytes) -> list[bytes | None]:
-        """The elements of the reply, or the reply alone."""
+    def ask(self, *words: bytes) -> Any:
         self.socket.sendall(self.encode(*words))
-        count = int(self.read_line()[1:]) if self.replies.peek(1).startswith(b"*") else 1
-        return [self.read_element() for _ in range(count)]
+        return self.read_reply()
 
-    def read_element(self) -> bytes | None:
-        if self.replies.peek(1).startswith(b"$"):
+    def read_reply(self) -> Any:
+        """A list, None, or else bytes, also for a number."""
+        if self.replies.peek(1)[:1] == b"$":
             return self.read_get()
         line = self.read_line()
-        require(not line.startswith(b"-"), line)
-        return line[1:]
+        kind, rest = line[:1], line[1:]
+        require(kind != b"-", line)
+        if kind not in b"*%>":
+            return None if kind == b"_" else rest
+        elements = [self.read_reply() for _ in range(int(rest) * (2 if kind == b"%" else 1))]
+        return Push(elements) if kind == b">" else elements
+
+    def stats(self) -> dict[str, int]:
+        words = self.ask(b"STATS")
+        return {name.decode(): int(value) for name, value in zip(words[::2], words[1::2]) if value.isdigit()}
+
+    def info(self) -> dict[str, int]:
+        """INFO's whole numbers. For a command, that is how often it was called."""
+        rows = re.findall(r"^(\w+):(?:calls=)?(\d+)[,\r]", self.ask(b"INFO", b"all").decode(), re.MULTILINE)
+        return {name: int(number) for name, number in rows}
 
     def set(self, key: bytes, value: bytes, ttl_ms: int) -> bytes:
         return self.encode(b"SET", key, value, *([b"PX", b"%d" % ttl_ms] if ttl_ms else []))

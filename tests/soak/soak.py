@@ -1,28 +1,48 @@
-"""Runs visitors against a full cache, and watches the daemon's memory."""
+"""Runs clients of every kind against a full cache, and watches the daemon's memory."""
 
 import argparse
 import contextlib
 import os
 import socket
-import statistics
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections import Counter
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Iterator
 
-from dialects import DIALECTS, PATIENCE_SECONDS, Fault, Lines, require
+from collector import Collector, change_name
+from dialects import DIALECTS, PATIENCE_SECONDS, Fault, Resp, require
+from memory import MIB, RSS, Sample, check_memory, take_sample
+from models import MODELS
+from near_cache import NearCache
 from visitor import Visitor
 
-MIB = 2**20
-VISITORS, DAEMON_THREADS = 6, 4
+Client = Visitor | Collector | NearCache
+
+VISITORS, COLLECTORS = 6, 2
 MAX_MEMORY = 32 * MIB
-ALLOWED_OVERHEAD = 10 * MIB
-ALLOWED_GROWTH = 2 * MIB
+SETTINGS = {"threads": 4, "max_memory": MAX_MEMORY, "sync": "immediate", "tracking_max_keys": 20}
 REPORT_SECONDS = 30
 FEWEST_SECONDS = 120  # a quarter for the cache to fill and malloc to settle
+
+# Fields of STATS and INFO that must have been above 0, and that must never be.
+MUST_HAPPEN = [
+    *"evictions expirations compressions decompressions leases_granted saves aof_current_size".split(),
+    *"cmdstat_exec cmdstat_eval cmdstat_evalsha evicted_scripts".split(),
+    *"tracking_total_keys tracking_total_prefixes".split(),
+    *(f"cmdstat_{name.decode().lower()}" for kind in MODELS for name in (kind.adding, kind.removing)),
+]
+MUST_NOT_HAPPEN = ["journal_abandoned", "save_failures", "clients_closed_for_memory"]
+
+# What the clients must have checked.
+MUST_BE_CHECKED = [
+    *["fills", "changes in place", "invalidations", "restored strings", "restored collections"],
+    *(f"{dialect.__name__} hits" for dialect in DIALECTS),
+    *(change_name(kind, size) for kind in MODELS for size in ("small", "large")),
+]
 
 
 def free_ports() -> dict[str, int]:
@@ -34,57 +54,66 @@ def free_ports() -> dict[str, int]:
     return ports
 
 
+class Monitor:
+    """Reads the daemon's figures, and keeps the highest of each."""
+
+    def __init__(self, pid: int, connection: Resp) -> None:
+        self.pid, self.connection = pid, connection
+        self.latest: dict[str, int] = {}
+        self.highest: Counter[str] = Counter()
+
+    def sample(self) -> Sample:
+        self.latest = self.connection.info() | self.connection.stats()
+        self.highest |= Counter(self.latest)
+        return take_sample(self.pid, self.latest)
+
+
 @contextlib.contextmanager
-def running_daemon(binary: str, ports: dict[str, int], flags: list[str]) -> Iterator[Lines]:
-    """Gives a connection to it. Its warnings go to standard error."""
-    settings = ports | {"threads": DAEMON_THREADS, "max_memory": MAX_MEMORY}
-    own_flags = [f"--{name}={value}" for name, value in settings.items()]
+def running_daemon(binary: str, ports: dict[str, int], flags: list[str]) -> Iterator[Monitor]:
+    """Its warnings go to standard error."""
+    own_flags = [f"--{name}={value}" for name, value in (ports | SETTINGS).items()]
     command = [binary, "--log-level=warning", *own_flags, *flags]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("MAYFLY_")}
     with subprocess.Popen(command, env=environment) as process:
         try:
-            yield connect_when_up(process, ports["port"])
+            with connect_when_up(process, ports["port"]) as connection:
+                yield Monitor(process.pid, connection)
             process.terminate()
             require(process.wait(PATIENCE_SECONDS) == 0, ("the daemon's exit status", process.returncode))
         finally:
             process.kill()
 
 
-def connect_when_up(process: "subprocess.Popen[bytes]", port: int) -> Lines:
+def connect_when_up(process: "subprocess.Popen[bytes]", port: int) -> Resp:
     deadline = time.monotonic() + PATIENCE_SECONDS
     while process.poll() is None and time.monotonic() < deadline:
         with contextlib.suppress(ConnectionRefusedError):
-            connection = Lines(port)
+            connection = Resp(port)
             connection.stats()
             return connection
         time.sleep(0.05)
     raise Fault("the daemon did not start")
 
 
-def report(seconds_left: float, stats: dict[str, int]) -> None:
-    stored, resident = stats["bytes"] / MIB, stats["resident_bytes"] / MIB
-    print(f"{seconds_left:5.0f} s left: {stats['items']:6} items in {stored:.1f} MiB, RSS {resident:.1f} MiB")
-    sys.stdout.flush()
-
-
-def soak(monitor: Lines, visitors: list[Visitor], seconds: int) -> list[int]:
-    """Returns the daemon's resident bytes, second by second."""
+def soak(monitor: Monitor, clients: list[Client], seconds: int) -> list[Sample]:
+    """Returns the daemon's memory, second by second."""
     stop = threading.Event()
 
-    def keep_visiting(visitor: Visitor) -> None:
+    def keep_visiting(client: Client) -> None:
         while not stop.is_set():
-            visitor.visit()
+            client.visit()
 
-    samples: list[int] = []
-    with ThreadPoolExecutor(len(visitors)) as pool:
-        futures = [pool.submit(keep_visiting, visitor) for visitor in visitors]
+    samples: list[Sample] = []
+    with ThreadPoolExecutor(len(clients)) as pool:
+        futures = [pool.submit(keep_visiting, client) for client in clients]
         end = time.monotonic() + seconds
         try:
             while time.monotonic() < end and not wait(futures, 1, FIRST_EXCEPTION).done:
-                stats = monitor.stats()
-                samples.append(stats["resident_bytes"])
+                samples.append(monitor.sample())
                 if len(samples) % REPORT_SECONDS == 0:
-                    report(end - time.monotonic(), stats)
+                    left, items = end - time.monotonic(), monitor.latest["items"]
+                    print(f"{left:5.0f} s left: {items:6} items, RSS {samples[-1][RSS] / MIB:.1f} MiB")
+                    sys.stdout.flush()
         finally:
             stop.set()
     for future in futures:
@@ -92,34 +121,26 @@ def soak(monitor: Lines, visitors: list[Visitor], seconds: int) -> list[int]:
     return samples
 
 
-def stats_at_rest(monitor: Lines) -> dict[str, int]:
-    """Once the visitors' connections are gone, and the workers have let their spare buffers go."""
+def sample_at_rest(monitor: Monitor) -> Sample:
+    """Once the clients' connections are gone, and the workers have let their spare buffers go."""
     time.sleep(2)
     deadline = time.monotonic() + PATIENCE_SECONDS
-    while (stats := monitor.stats())["clients"] > 1 or stats["client_bytes"]:
-        require(time.monotonic() < deadline, ("connections are left over", stats))
+    while True:
+        sample, stats = monitor.sample(), monitor.latest
+        if stats["clients"] == 1 and not stats["client_bytes"] and not stats["rdb_bgsave_in_progress"]:
+            return sample
+        require(time.monotonic() < deadline, ("connections or a save are left over", stats))
         time.sleep(0.1)
-    return stats
 
 
-def check_work(counts: Counter[str], stats: dict[str, int]) -> None:
-    counted = ["evictions", "expirations", "compressions", "decompressions"]
-    counts.update({name: stats[name] for name in counted})
-    print(", ".join(f"{count:,} {name}" for name, count in sorted(counts.items())))
-    for name in [*counted, "fills", "changes in place", *(f"{each.__name__} hits" for each in DIALECTS)]:
-        require(counts[name] > 0, f"there were no {name}, so the run proves too little")
-
-
-def check_memory(samples: list[int], at_rest: int) -> None:
-    """Buffers come and go, so quarters are compared by their medians. The cache fills in the first."""
-    quarter = len(samples) // 4
-    medians = [statistics.median(samples[n * quarter : (n + 1) * quarter]) for n in range(4)]
-    print("RSS in MiB: quarters' medians", ", ".join(f"{median / MIB:.1f}" for median in medians), end="; ")
-    print(f"highest {max(samples) / MIB:.1f}; at rest {at_rest / MIB:.1f}; max_memory {MAX_MEMORY // MIB}")
-    if os.environ.get("SANITIZER"):
-        return
-    require(medians[3] - medians[1] <= ALLOWED_GROWTH, "RSS grew")
-    require(at_rest <= MAX_MEMORY + ALLOWED_OVERHEAD, "RSS is too far above max_memory")
+def check_work(checked: Counter[str], highest: Counter[str]) -> None:
+    print("The clients:", ", ".join(f"{count:,} {name}" for name, count in sorted(checked.items())))
+    print("The daemon:", ", ".join(f"{name} {highest[name]:,}" for name in MUST_HAPPEN))
+    missing = [name for name in MUST_HAPPEN if not highest[name]]
+    missing += [name for name in MUST_BE_CHECKED if not checked[name]]
+    require(not missing, ("the run proves too little, for these stayed at 0", missing))
+    for name in MUST_NOT_HAPPEN:
+        require(not highest[name], f"{name} reached {highest[name]}")
 
 
 def main() -> None:
@@ -131,12 +152,21 @@ def main() -> None:
     if arguments.seconds < FEWEST_SECONDS:
         parser.error(f"it takes {FEWEST_SECONDS} seconds or more to tell whether memory grows")
     ports = free_ports()
-    visitors = [Visitor(number, ports) for number in range(VISITORS)]
-    with running_daemon(arguments.binary, ports, arguments.flags) as monitor:
-        samples = soak(monitor, visitors, arguments.seconds)
-        stats = stats_at_rest(monitor)
-    check_work(sum((visitor.counts for visitor in visitors), Counter[str]()), stats)
-    check_memory(samples, stats["resident_bytes"])
+    owners: list[Visitor | Collector] = [Visitor(number, ports) for number in range(VISITORS)]
+    owners += [Collector(number, ports) for number in range(COLLECTORS)]
+    clients: list[Client] = [*owners, NearCache(ports)]
+    with tempfile.TemporaryDirectory(prefix="mayfly-soak-") as folder:
+        flags = [f"--data-dir={folder}", *arguments.flags]
+        with running_daemon(arguments.binary, ports, flags) as monitor:
+            samples = soak(monitor, clients, arguments.seconds)
+            at_rest = sample_at_rest(monitor)
+        with running_daemon(arguments.binary, ports, flags):
+            for owner in owners:
+                owner.check_restored()
+    try:
+        check_work(sum((client.counts for client in clients), Counter[str]()), monitor.highest)
+    finally:
+        check_memory(samples, at_rest, MAX_MEMORY)
     print("passed")
 
 

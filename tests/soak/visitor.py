@@ -128,26 +128,25 @@ class Visitor:
         old = value_of(key, written.offset, written.length)
         written.length = min(written.length + 50, LARGEST_VALUE)
         new = value_of(key, written.offset, written.length)
-        _, value, token = resp.call(b"FETCH", key)
+        _, value, token = resp.ask(b"FETCH", key)
         require(value in (None, old), ("a wrong value from FETCH", key))
         if token:
-            require(resp.call(b"FILL", key, token, new) == [b"1"], ("a lease was lost", key))
+            require(resp.ask(b"FILL", key, token, new) == b"1", ("a lease was lost", key))
         elif self.random.random() < 0.5:
-            resp.call(b"SET", key, new, b"IFEQ", old)
+            resp.ask(b"SET", key, new, b"IFEQ", old)
         else:
-            lengths = resp.call(b"APPEND", key, new[len(old) :])
-            lengths += resp.call(b"SETRANGE", key, b"0", new[: len(key) + 16])
+            lengths = [resp.ask(b"APPEND", key, new[len(old) :])]
+            lengths.append(resp.ask(b"SETRANGE", key, b"0", new[: len(key) + 16]))
             if lengths != [b"%d" % len(new)] * 2:  # it was evicted meanwhile
-                resp.call(b"DEL", key)
-        require(resp.call(b"GET", key) in ([None], [new]), ("a wrong value after a change", key))
+                resp.ask(b"DEL", key)
+        require(resp.ask(b"GET", key) in (None, new), ("a wrong value after a change", key))
         self.counts["fills" if token else "changes in place"] += 1
 
     def visit(self) -> None:
         """One connection. Some end in the middle of a write, which must then not happen."""
         kind = self.random.choice(DIALECTS)
-        dialect = kind(self.ports[kind.port_setting])
         self.counts["connections"] += 1
-        try:
+        with kind(self.ports[kind.port_setting]) as dialect:
             for _ in range(self.random.randrange(40)):
                 self.run_batch(dialect)
                 if isinstance(dialect, Resp):
@@ -155,5 +154,14 @@ class Visitor:
             if self.random.random() < 0.3:
                 request = dialect.set(self.pick_key(), b"cut off " + TEXT[: self.pick_length()], 0)
                 dialect.socket.sendall(request[: self.random.randrange(len(request))])
-        finally:
-            dialect.close()
+
+    def check_restored(self) -> None:
+        with Resp(self.ports["port"]) as resp:
+            hits = self.counts["Resp hits"]
+            # A deadline comes back from the files only to a millisecond or so.
+            keys = [key for key, written in self.written.items() if written.expired_by == math.inf]
+            for start in range(0, len(keys), 100):
+                resp.socket.sendall(b"".join(map(resp.get, keys[start : start + 100])))
+                for key in keys[start : start + 100]:
+                    self.check_get(resp, key)
+            self.counts["restored strings"] += self.counts["Resp hits"] - hits
