@@ -46,7 +46,7 @@ class NearCache:
         """Ends with keys still tracked, which the daemon must then let go of."""
         with Resp(self.ports["port"]) as reader, Resp(self.ports["port"]) as writer:
             reader.ask(b"HELLO", b"3")
-            mode = self.random.choice([[], [b"BCAST", b"PREFIX", b"near:"]])
+            mode: list[bytes] = self.random.choice([[], [b"BCAST", b"PREFIX", b"near:"]])
             reader.ask(b"CLIENT", b"TRACKING", b"ON", *mode)
             self.cached.clear()
             for _ in range(self.random.randrange(300)):
