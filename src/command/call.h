@@ -68,11 +68,12 @@ bool call_check_stored(const struct call *call, enum store_result result);
 bool call_check_stored_since(const struct call *call, const struct reply_mark *mark,
                              enum store_result result);
 
-/* Looks for the string of the call's first key. False if that has a collection. */
+/* Looks for the string of the call's first key. False if that has a collection, or memory is short. */
 static inline bool call_get_string(const struct call *call, enum store_look look, struct store_item *item,
                                    bool *found) {
     *found = store_get_any(call->access, call->keys, look, item);
-    return !*found || LIKELY(item->type == ITEM_STRING) || call_check_stored(call, STORE_WRONG_TYPE);
+    return !*found || LIKELY(item->type == ITEM_STRING) ||
+           call_check_stored(call, item->type == ITEM_UNREADABLE ? STORE_NO_MEMORY : STORE_WRONG_TYPE);
 }
 
 /* The same for its length only, which decompresses nothing. 0 if the key is missing. */

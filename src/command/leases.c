@@ -6,6 +6,7 @@
 #include "base/clock.h"
 #include "command/handlers.h"
 #include "command/ttl.h"
+#include "store/fetch.h"
 
 enum {
     USUAL_WAIT_MS = 10 * MS_PER_SECOND,

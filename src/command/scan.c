@@ -5,6 +5,7 @@
 #include "base/glob.h"
 #include "command/handlers.h"
 #include "command/slices.h"
+#include "store/fetch.h"
 
 enum { ITEMS_PER_CLOCK_READING = 128, GLOB_EFFORT_PER_CLOCK_READING = 16 << 10 };
 

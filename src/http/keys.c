@@ -72,6 +72,8 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
     store_lock(executor->access, &key);
     struct command_tally *timed = peeks ? NULL : command_counter_begin(&executor->commands, "get");
     bool found = store_get_any(executor->access, &key, peeks ? STORE_PEEK : STORE_READ, &item);
+    bool is_unreadable = found && item.type == ITEM_UNREADABLE;
+    found &= !is_unreadable;
     size_t size = found ? store_item_bytes(&item) : 0;
     struct bytes shown =
         found ? (struct bytes){item.value.data, size_min(item.value.length, limit)} : bytes_of("");
@@ -85,7 +87,7 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
     }
     command_counter_end(&executor->commands, timed);
     store_unlock(executor->access);
-    if (!found) return refuse_missing(refusal);
+    if (!found) return is_unreadable ? refusal_for_memory(refusal) : refuse_missing(refusal);
     if (item.type != ITEM_STRING && !takes_elements)
         return refusal_set(refusal, STATUS_CONFLICT,
                            "the key has a %s and no string; elements=1 gives it as JSON",

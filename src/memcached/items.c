@@ -8,6 +8,7 @@
 #include "command/set.h"
 #include "command/ttl.h"
 #include "protocol/memcached_words.h"
+#include "store/fetch.h"
 
 enum {
     USUAL_LEASE_MS = 30 * MS_PER_SECOND,
@@ -155,7 +156,7 @@ static enum memcached_outcome extend(const struct memcached_call *call) {
     bool prepends = request->mode == MEMCACHED_PREPEND;
     if (!(prepends ? store_get_any : store_find)(call->access, call->key, STORE_PEEK, &item))
         return memcached_has(request, 'N') ? put_value(call, request->vivify_exptime) : OUTCOME_NOT_STORED;
-    if (item.type != ITEM_STRING) return OUTCOME_NOT_STORED;
+    if (item.type != ITEM_STRING) return item.type == ITEM_UNREADABLE ? OUTCOME_NO_ROOM : OUTCOME_NOT_STORED;
     if (cas_conflicts(request, &item)) return OUTCOME_EXISTS;
     if (!set_allows_length(&call->executor->options, item.value.length + request->value.length))
         return OUTCOME_TOO_LARGE;
@@ -226,6 +227,7 @@ enum memcached_outcome memcached_count(const struct memcached_call *call, struct
     uint64_t number = 0;
     counter->is_new = !store_get_any(call->access, call->key, STORE_PEEK, &item);
     if (!counter->is_new) {
+        if (item.type == ITEM_UNREADABLE) return OUTCOME_NO_ROOM;
         if (cas_conflicts(request, &item)) return OUTCOME_EXISTS;
         if (!parse_counter(item.value, &number)) return OUTCOME_NOT_A_NUMBER;
         record_lookup(call, true);

@@ -4,6 +4,7 @@
 #include "base/clock.h"
 #include "memcached/items.h"
 #include "protocol/memcached_words.h"
+#include "store/fetch.h"
 
 /* Rounded up, so that a value stored for 60 seconds shows 60. */
 static int64_t ttl_seconds(const struct memcached_call *call, int64_t deadline_ms) {

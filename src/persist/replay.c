@@ -10,6 +10,7 @@
 #include "base/thread.h"
 #include "persist/lookahead.h"
 #include "persist/pieces.h"
+#include "store/fetch.h"
 
 enum { SWEEP_BUDGET_NS = 100 * NS_PER_MS };
 

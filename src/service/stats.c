@@ -1,21 +1,18 @@
 #include "service/stats.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/kernel_file.h"
 #include "base/log.h"
 #include "base/log_queue.h"
 #include "base/version.h"
 
 /* 0 if it cannot be read. */
 static uint64_t read_resident_bytes(void) {
-    char text[128] = "";
-    int file = open("/proc/self/statm", O_RDONLY | O_CLOEXEC);
-    if (file < 0) return 0;
-    const char *second_field = read(file, text, sizeof text - 1) > 0 ? strchr(text, ' ') : NULL;
-    close(file);
+    struct kernel_file sizes = kernel_file_read("/proc/self/statm");
+    const char *second_field = strchr(sizes.text, ' ');
     return second_field ? strtoull(second_field, NULL, 10) * (uint64_t)sysconf(_SC_PAGESIZE) : 0;
 }
 

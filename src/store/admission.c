@@ -25,13 +25,13 @@ bool admission_could_ever_fit(const struct store *store, size_t payload_bytes) {
            payload_bytes + FIXED_PAGES_PER_ITEM * PAGE_BYTES <= store->limits.max_memory;
 }
 
-/* Past the mark, there was nothing left to evict. */
+/* Past the watermark, there was nothing left to evict. */
 static size_t most_bytes_with_kept(const struct store *store) {
-    return (store->limits.max_memory + store->mark_bytes) / 2;
+    return (store->limits.max_memory + store->watermark_bytes) / 2;
 }
 
 OUT_OF_LINE bool admission_could_evict_enough(const struct store *store, size_t bytes) {
-    if (bytes <= CATCH_UP_BYTES || !store->keeps_items_without_deadline || !store->mark_bytes ||
+    if (bytes <= CATCH_UP_BYTES || !store->keeps_items_without_deadline || !store->watermark_bytes ||
         store->retired_count || store->memory->forest.garbage)
         return true;
     size_t freeable = store->memory->heap.reclaimable_bytes;
@@ -47,13 +47,13 @@ OUT_OF_LINE bool admission_could_evict_enough(const struct store *store, size_t 
 
 size_t admission_goal_bytes(const struct store_access *access) {
     const struct store *store = access->store;
-    size_t mark = store->mark_bytes;
+    size_t watermark = store->watermark_bytes;
     if (UNLIKELY(access->is_loading) && store->may_evict)
-        mark = store->limits.max_memory + store->limits.max_memory / LOAD_OVERSHOOT_SHARE;
+        watermark = store->limits.max_memory + store->limits.max_memory / LOAD_OVERSHOOT_SHARE;
     if (UNLIKELY(atomic_load_explicit(&store->awaited_until_ms, memory_order_relaxed) > access->now_ms))
-        mark = size_excess(mark, store->awaited_bytes);
+        watermark = size_excess(watermark, store->awaited_bytes);
     size_t bytes = store_bytes(store);
-    return bytes > mark + FAR_ABOVE_BYTES ? bytes - CATCH_UP_BYTES : size_max(mark, 1);
+    return bytes > watermark + FAR_ABOVE_BYTES ? bytes - CATCH_UP_BYTES : size_max(watermark, 1);
 }
 
 bool admission_begin_move(struct store_access *access) {
@@ -62,8 +62,8 @@ bool admission_begin_move(struct store_access *access) {
     if (!access->goal_bytes) return true;
     access->needs_cleanup = true;
     access->goal_bytes = size_max(access->goal_bytes, store->limits.max_memory);
-    /* Past the mark, there may be nothing to evict for it. */
-    return !store->keeps_items_without_deadline || store_bytes(store) <= store->mark_bytes;
+    /* Past the watermark, there may be nothing to evict for it. */
+    return !store->keeps_items_without_deadline || store_bytes(store) <= store->watermark_bytes;
 }
 
 static inline bool is_short(const struct store_access *access, const struct need *need) {
@@ -195,7 +195,7 @@ bool admission_may_keep(const struct store_access *access, const struct need *ne
     /* Nearer the limit, the live store's writers would evict to make way for it. */
     if (store->is_staging)
         return store_bytes(store) + more_bytes <=
-               store->mark_bytes - limit / STAGING_MARGIN_SHARE + need->freed_bytes;
+               store->watermark_bytes - limit / STAGING_MARGIN_SHARE + need->freed_bytes;
     if (!access->is_loading) limit -= limit / REFUSAL_MARGIN_SHARE;
     if (store_bytes(store) + more_bytes <= limit + need->freed_bytes) return true;
     /* It was held once, however it lay then. */
@@ -212,6 +212,6 @@ OUT_OF_LINE bool admission_free_for_retry(struct store_access *access, const str
         return reclaim_some(access, &effort) || reclaim_gaps(access, GAPS_BEFORE_A_REFUSAL) ||
                yield_to_busy_shards(access);
     access->record_moves++;
-    return (compaction_is_due(shard, GAPS_WHILE_TIGHT) && compaction_step(shard)) ||
+    return compaction_step_if_due(shard, GAPS_WHILE_TIGHT) ||
            (access->store->may_evict && evict_from(access, shard, &effort));
 }

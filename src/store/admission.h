@@ -22,14 +22,16 @@ bool admission_could_ever_fit(const struct store *store, size_t payload_bytes);
 /* Keeps a large write from evicting all that has a deadline, only to be refused. */
 bool admission_could_evict_enough(const struct store *store, size_t bytes);
 
-/* What the memory is to be below once a writer has made room. A store that is far above its mark, as after
- * its limit was lowered, comes down a little with each write. */
+/* What the memory is to be below once a writer has made room. A store that is far above its watermark, as
+ * after its limit was lowered, comes down a little with each write. */
 size_t admission_goal_bytes(const struct store_access *access);
 
 /* Growth may come at a moment when nothing else may move. So it starts by noting a goal, and admission_end
- * frees memory down to that; the end of the step calls it if `needs_cleanup` is set. */
+ * frees memory down to that. Whoever may fail before calling it sets `needs_cleanup`, so that the end of the
+ * step does: a goal that stayed would outlast its limit. */
 static inline void admission_begin(struct store_access *access) {
-    if (!access->goal_bytes && access->store->mark_bytes) access->goal_bytes = admission_goal_bytes(access);
+    if (!access->goal_bytes && access->store->watermark_bytes)
+        access->goal_bytes = admission_goal_bytes(access);
 }
 
 /* For a read that moves a record. It may use the room that writers leave, and so seldom evicts. False if it

@@ -1,5 +1,6 @@
 /* Changing a part of an item: some of its value, its metadata, its version or its name. */
 #include "store/decompress.h"
+#include "store/fetch.h"
 #include "store/write.h"
 
 /* More would be more than one step should evict for. */

@@ -35,7 +35,7 @@ size_t store_random_below(struct store_access *access, size_t bound) {
 }
 
 /* What is asked for. */
-struct order {
+struct edit_request {
     const struct edit *edit;
     const struct whole_collection *whole; /* gives the change number, unless it is NULL */
     bool replaces;
@@ -49,7 +49,7 @@ struct order {
 
 /* One attempt at it. */
 struct attempt {
-    struct order *order;
+    struct edit_request *request;
     enum store_result refusal;
     struct editor editor;
 };
@@ -64,7 +64,7 @@ static bool could_ever_hold(const struct store_access *access, size_t tree_bytes
 
 static bool admit_leaves(struct tree_memory *memory, size_t more_bytes) {
     struct attempt *attempt = CONTAINER_OF(memory, struct attempt, editor.memory);
-    const struct target *target = &attempt->order->target;
+    const struct target *target = &attempt->request->target;
     struct store_access *access = target->access;
     const struct store *store = access->store;
     struct need need = {.usage.charge = (int64_t)more_bytes, .bytes = more_bytes, .shard = target->shard};
@@ -77,6 +77,7 @@ static bool admit_leaves(struct tree_memory *memory, size_t more_bytes) {
         return false;
     }
     admission_begin(access);
+    access->needs_cleanup = true;
     admission_make_room(access, &need);
     size_t margin =
         store->counts_charge && !access->is_loading ? store->limits.max_memory / METADATA_SHARE : 0;
@@ -94,11 +95,12 @@ HOT_PATH static void count_use(struct target *target) {
     target_use(target, STORE_TOUCH, NULL);
 }
 
-static enum store_result write_record(struct order *order, enum value_kind kind, struct bytes value) {
-    const struct target *target = &order->target;
-    struct store_metadata metadata = order->whole && order->replaces ? order->whole->metadata
-                                     : order->is_new                 ? STORE_PLAIN
-                                                                     : record_metadata(target->spot.at);
+static enum store_result write_record(struct edit_request *request, enum value_kind kind,
+                                      struct bytes value) {
+    const struct target *target = &request->target;
+    struct store_metadata metadata = request->whole && request->replaces ? request->whole->metadata
+                                     : request->is_new                   ? STORE_PLAIN
+                                                                         : record_metadata(target->spot.at);
     struct write write = {.target = *target,
                           .record = {target->key->name, value, metadata, .database = target->key->database,
                                      .kind = (uint8_t)kind}};
@@ -110,7 +112,7 @@ static enum store_result write_record(struct order *order, enum value_kind kind,
         target_note_shape(&write.target);
         write_finish(target->access, &reservation);
     }
-    target_find_again(&order->target);
+    target_find_again(&request->target);
     return result;
 }
 
@@ -134,13 +136,13 @@ static bool overwrite_value(struct target *target, struct bytes value) {
     return true;
 }
 
-static enum store_result store_packed(struct order *order, struct bytes value) {
-    struct target *target = &order->target;
-    bool is_as_long = !order->is_new && value.length == record_value(target->spot.at).length;
+static enum store_result save_packed(struct edit_request *request, struct bytes value) {
+    struct target *target = &request->target;
+    bool is_as_long = !request->is_new && value.length == record_value(target->spot.at).length;
     if (!is_as_long || !overwrite_value(target, value)) {
-        enum store_result result = write_record(order, (enum value_kind)order->edit->type, value);
+        enum store_result result = write_record(request, (enum value_kind)request->edit->type, value);
         /* No limit refuses a removal. */
-        if (result == STORE_OK || order->is_new || !overwrite_value(target, value)) return result;
+        if (result == STORE_OK || request->is_new || !overwrite_value(target, value)) return result;
     }
     count_use(target);
     return STORE_OK;
@@ -157,8 +159,8 @@ static void update_large_value(struct target *target, const struct editor *edito
     }
 }
 
-static enum store_result store_in_place(struct order *order, struct editor *editor) {
-    struct target *target = &order->target;
+static enum store_result save_in_place(struct edit_request *request, struct editor *editor) {
+    struct target *target = &request->target;
     struct store *store = target->access->store;
     const struct collection *collection = &editor->collection;
     struct usage reserved = {0};
@@ -173,43 +175,44 @@ static enum store_result store_in_place(struct order *order, struct editor *edit
     update_large_value(target, editor);
     usage_release(store, reserved);
     /* Well below the bound, so that one at the bound does not change its form with each edit. */
-    bool is_small = collection->count > 0 && order->outcome.added == 0 &&
+    bool is_small = collection->count > 0 && request->outcome.added == 0 &&
                     collection_could_be_packed(2 * collection->count, 2 * collection->cell_bytes);
-    if (!is_small || write_record(order, (enum value_kind)collection->type, editor_pack(editor)) != STORE_OK)
+    if (!is_small ||
+        write_record(request, (enum value_kind)collection->type, editor_pack(editor)) != STORE_OK)
         count_use(target);
     return STORE_OK;
 }
 
-static enum store_result store_result_of(struct order *order, struct editor *editor) {
-    if (editor->is_in_place) return store_in_place(order, editor);
+static enum store_result save_edited(struct edit_request *request, struct editor *editor) {
+    if (editor->is_in_place) return save_in_place(request, editor);
     if (editor->collection.count == 0) return STORE_OK;
-    if (!editor->collection.is_large) return store_packed(order, editor_pack(editor));
+    if (!editor->collection.is_large) return save_packed(request, editor_pack(editor));
     struct large_value large = editor_large_value(editor);
-    return write_record(order, KIND_LARGE_COLLECTION, (struct bytes){(const char *)&large, sizeof large});
+    return write_record(request, KIND_LARGE_COLLECTION, (struct bytes){(const char *)&large, sizeof large});
 }
 
 /* ---- The steps ---- */
 
 static void open_editor(struct attempt *attempt) {
-    const struct order *order = attempt->order;
-    const uint8_t *at = order->target.spot.at;
+    const struct edit_request *request = attempt->request;
+    const uint8_t *at = request->target.spot.at;
     struct editor *editor = &attempt->editor;
-    struct forest *forest = forest_of(order->target.access);
-    if (order->is_new) {
-        collection_open_empty(&editor->collection, order->edit->type);
+    struct forest *forest = forest_of(request->target.access);
+    if (request->is_new) {
+        collection_open_empty(&editor->collection, request->edit->type);
     } else {
         collection_open(&editor->collection, forest, at);
     }
-    editor_begin(editor, forest, order->target.access->packing_space,
+    editor_begin(editor, forest, request->target.access->packing_space,
                  editor->collection.is_large ? large_value_in(record_value(at)).tree_bytes : 0);
     editor->memory.may_grow = admit_leaves;
-    editor->may_undo_success = order->target.access->store->counts_charge;
+    editor->may_undo_success = request->target.access->store->counts_charge;
     attempt->refusal = STORE_NO_MEMORY;
 }
 
 /* STORE_MISSING if the collection could not be kept. */
 OUT_OF_LINE static enum store_result take_back(struct attempt *attempt, enum store_result result) {
-    struct target *target = &attempt->order->target;
+    struct target *target = &attempt->request->target;
     struct editor *editor = &attempt->editor;
     editor_undo(editor);
     if (!editor->is_in_place) return result;
@@ -219,100 +222,104 @@ OUT_OF_LINE static enum store_result take_back(struct attempt *attempt, enum sto
     return STORE_MISSING;
 }
 
-OUT_OF_LINE static enum store_result attempt_order(struct order *order) {
+OUT_OF_LINE static enum store_result try_request(struct edit_request *request) {
     struct attempt attempt;
     struct editor *editor = &attempt.editor;
-    struct store_access *access = order->target.access;
+    struct store_access *access = request->target.access;
     unsigned record_moves = access->record_moves;
-    attempt.order = order;
+    attempt.request = request;
     open_editor(&attempt);
-    bool is_applied = editor_apply(editor, order->edit);
-    if (access->record_moves != record_moves) target_find_again(&order->target);
+    bool is_applied = editor_apply(editor, request->edit);
+    if (access->record_moves != record_moves) target_find_again(&request->target);
     const struct edit_outcome *outcome = &editor->outcome;
-    order->outcome = *outcome;
+    request->outcome = *outcome;
     /* As in Redis, a trim counts as a change even if it removes nothing. */
-    order->is_changed = outcome->added || outcome->updated || outcome->removed ||
-                        (order->edit->kind == EDIT_KEEP && !order->is_new);
+    request->is_changed = outcome->added || outcome->updated || outcome->removed ||
+                          (request->edit->kind == EDIT_KEEP && !request->is_new);
     uint32_t old_number = editor->collection.change_number;
     enum store_result result = STORE_OK;
     if (!is_applied) {
         result = editor->failure == EDITOR_TOO_LONG ? STORE_TOO_LONG : attempt.refusal;
-    } else if (order->is_changed) {
-        editor->collection.change_number = order->whole ? order->whole->change_number : old_number + 1;
-        result = store_result_of(order, editor);
-    } else if (!order->is_new) {
-        count_use(&order->target);
+    } else if (request->is_changed) {
+        editor->collection.change_number = request->whole ? request->whole->change_number : old_number + 1;
+        result = save_edited(request, editor);
+    } else if (!request->is_new) {
+        count_use(&request->target);
     }
     if (UNLIKELY(result != STORE_OK)) {
         editor->collection.change_number = old_number;
         result = take_back(&attempt, result);
     }
-    order->change_number = old_number;
+    request->change_number = old_number;
     access->needs_cleanup |= editor->is_in_place; /* a leaf that is gone may have been a mapping */
     editor_end(editor);
     return result;
 }
 
-static enum store_result carry_out(struct store_access *access, const struct store_key *key,
-                                   struct order *order) {
-    struct target *target = &order->target;
+static enum store_result apply_request(struct store_access *access, const struct store_key *key,
+                                       struct edit_request *request) {
+    struct target *target = &request->target;
     *target = target_find(access, key);
-    order->is_new = order->replaces || !target_is_live(target);
-    if (!order->is_new && record_type(target->spot.at) != order->edit->type) return STORE_WRONG_TYPE;
-    if (order->is_new && order->whole && !order->replaces) return STORE_MISSING;
+    request->is_new = request->replaces || !target_is_live(target);
+    if (!request->is_new && record_type(target->spot.at) != request->edit->type) return STORE_WRONG_TYPE;
+    if (request->is_new && request->whole && !request->replaces) return STORE_MISSING;
     /* Before it evicts all else in vain. */
-    bool adds = order->edit->kind == EDIT_PUT || order->edit->kind == EDIT_INSERT;
-    if (adds && !admission_could_ever_fit(access->store, order->edit->cells.length)) return STORE_TOO_LARGE;
+    bool adds = request->edit->kind == EDIT_PUT || request->edit->kind == EDIT_INSERT;
+    if (adds && !admission_could_ever_fit(access->store, request->edit->cells.length)) return STORE_TOO_LARGE;
     if (UNLIKELY(!access->packing_space) && !(access->packing_space = malloc(EDITOR_SPACE_BYTES)))
         return STORE_NO_MEMORY;
     access->pins.hashes[0] = key->hash;
     for (size_t failures = 1;; failures++) {
-        enum store_result result = attempt_order(order);
+        enum store_result result = try_request(request);
         if (LIKELY(result != STORE_NO_MEMORY)) return result == STORE_MISSING ? STORE_NO_MEMORY : result;
         if (!admission_free_for_retry(access, &(struct need){0}, target->shard, failures)) return result;
         target_find_again(target);
     }
 }
 
-static void report(struct order *order) {
-    if (!order->is_changed) return;
-    access_count(order->target.access, COUNTER_WRITES);
-    target_report(&order->target, &(struct store_change){.cause = order->cause,
-                                                         .edit = order->is_new ? NULL : order->edit,
-                                                         .change_number = order->change_number});
-    if (order->outcome.count == 0) target_remove(&order->target);
+static void report(struct edit_request *request) {
+    if (!request->is_changed) return;
+    access_count(request->target.access, COUNTER_WRITES);
+    target_report(&request->target, &(struct store_change){.cause = request->cause,
+                                                           .edit = request->is_new ? NULL : request->edit,
+                                                           .change_number = request->change_number});
+    if (request->outcome.count == 0) target_remove(&request->target);
 }
 
-static enum store_result fill_order(struct store_access *access, const struct store_key *key,
-                                    struct order *order, struct edit_outcome *outcome) {
-    enum store_result result = carry_out(access, key, order);
+static enum store_result edit_and_report(struct store_access *access, const struct store_key *key,
+                                         struct edit_request *request, struct edit_outcome *outcome) {
+    enum store_result result = apply_request(access, key, request);
     if (result != STORE_OK) return result;
-    report(order);
-    if (outcome) *outcome = order->outcome;
+    report(request);
+    if (outcome) *outcome = request->outcome;
     return STORE_OK;
 }
 
 enum store_result store_edit(struct store_access *access, const struct store_key *key,
                              const struct edit *edit, enum store_cause cause, struct edit_outcome *outcome) {
-    struct order order; /* the rest is filled in, and clearing it would take a good part of the time */
-    order.edit = edit;
-    order.whole = NULL;
-    order.replaces = false;
-    order.cause = cause;
-    return fill_order(access, key, &order, outcome);
+    struct edit_request
+        request; /* the rest is filled in, and clearing it would take a good part of the time */
+    request.edit = edit;
+    request.whole = NULL;
+    request.replaces = false;
+    request.cause = cause;
+    return edit_and_report(access, key, &request, outcome);
 }
 
 /* What can be refused comes first, and is told of last. */
 enum store_result store_move_member(struct store_access *access, const struct store_key *from,
                                     const struct store_key *to, struct bytes cell) {
-    struct order addition = {.edit = &(struct edit){ITEM_SET, EDIT_PUT, .cells = cell}, .cause = CAUSE_SADD};
+    struct edit_request addition = {.edit = &(struct edit){ITEM_SET, EDIT_PUT, .cells = cell},
+                                    .cause = CAUSE_SADD};
     access->pins.hashes[1] = from->hash;
-    enum store_result result = carry_out(access, to, &addition);
+    enum store_result result = apply_request(access, to, &addition);
     if (result != STORE_OK) return result;
+    struct edit removal = {ITEM_SET, EDIT_REMOVE, .cells = cell};
     access->pins.hashes[1] = to->hash;
-    result = store_edit(access, from, &(struct edit){ITEM_SET, EDIT_REMOVE, .cells = cell}, CAUSE_SREM, NULL);
+    result = store_edit(access, from, &removal, CAUSE_SREM, NULL);
     target_find_again(&addition.target);
     report(&addition);
+    if (result != STORE_OK && addition.is_changed) store_edit(access, to, &removal, CAUSE_SREM, NULL);
     return result;
 }
 
@@ -323,14 +330,19 @@ static struct edit edit_adding(const struct whole_collection *whole) {
 
 enum store_result store_put_collection(struct store_access *access, const struct store_key *key,
                                        const struct whole_collection *whole, enum store_cause cause) {
+    if (whole->cells.length == 0) {
+        store_delete(access, key);
+        return STORE_OK;
+    }
     struct edit edit = edit_adding(whole);
-    if (whole->cells.length == 0) store_delete(access, key);
-    return fill_order(access, key,
-                      &(struct order){.edit = &edit, .whole = whole, .replaces = true, .cause = cause}, NULL);
+    return edit_and_report(
+        access, key, &(struct edit_request){.edit = &edit, .whole = whole, .replaces = true, .cause = cause},
+        NULL);
 }
 
 enum store_result store_continue_collection(struct store_access *access, const struct store_key *key,
                                             const struct whole_collection *whole) {
     struct edit edit = edit_adding(whole);
-    return fill_order(access, key, &(struct order){.edit = &edit, .whole = whole, .cause = CAUSE_SET}, NULL);
+    return edit_and_report(access, key,
+                           &(struct edit_request){.edit = &edit, .whole = whole, .cause = CAUSE_SET}, NULL);
 }

@@ -18,6 +18,10 @@ bool compaction_is_due(const struct shard *shard, enum gap_tolerance tolerance);
 /* Packs a few neighbouring segments. False if it found no gaps. */
 bool compaction_step(struct shard *shard);
 
+static inline bool compaction_step_if_due(struct shard *shard, enum gap_tolerance tolerance) {
+    return compaction_is_due(shard, tolerance) && compaction_step(shard);
+}
+
 /* Packs a segment, if it is there and compression is through with it. Its free end stays for the records of
  * the next, so that whole segments come free and no scraps. */
 void compaction_pack_examined(struct shard *shard, uint16_t number);

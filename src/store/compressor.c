@@ -229,7 +229,7 @@ static void begin_round(struct store_compressor *compressor) {
 
 static void follow_traffic(struct store_compressor *compressor) {
     struct store *store = compressor->access->store;
-    uint64_t counters[COUNTER_COUNT], items = 0;
+    uint64_t counters[COUNTER_COUNT];
     tally_group_sum(&store->counters, counters);
     if (counters[COUNTER_EVICTIONS] > compressor->evictions)
         compressor->evicting_until_ms = compressor->access->now_ms + EVICTING_MS;
@@ -237,8 +237,8 @@ static void follow_traffic(struct store_compressor *compressor) {
     uint64_t requests = counters[COUNTER_HITS] + counters[COUNTER_WRITES];
     compressor->is_finished &= requests == compressor->requests;
     compressor->requests = requests;
-    SHARDS_EACH(number, store) items += tally_read(&store->shards[number].summary.items);
-    if (requests - compressor->requests_at_round >= REQUESTS_PER_ITEM * items + FEWEST_REQUESTS)
+    if (requests - compressor->requests_at_round >=
+        REQUESTS_PER_ITEM * store_count_items(store) + FEWEST_REQUESTS)
         begin_round(compressor);
 }
 

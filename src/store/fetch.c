@@ -1,4 +1,6 @@
 /* Reading with a lease, and waiting for another's. */
+#include "store/fetch.h"
+
 #include <stdlib.h>
 
 #include "store/lease.h"
@@ -22,7 +24,7 @@ void store_fetch(struct store_access *access, const struct store_key *key, struc
         answer->item.metadata.deadline_ms > time_add(access->now_ms, request.early_ms))
         return;
 
-    if (!found && request.only_if_found) {
+    if (!found && (request.only_if_found || answer->item.type == ITEM_UNREADABLE)) {
         answer->state = FETCH_REFUSED;
         return;
     }

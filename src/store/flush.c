@@ -19,9 +19,7 @@ static void clear_shard(struct store *store, struct shard *shard, int database) 
 
 /* Dictionaries hold pieces of values, so none outlasts a flush that leaves no item. */
 static void outdate_dictionaries(struct store *store) {
-    size_t items = 0;
-    SHARDS_EACH(number, store) items += store->shards[number].sizes.items;
-    if (items == 0 && !store->is_staging) store->memory->encoder.flushes++;
+    if (store_count_items(store) == 0 && !store->is_staging) store->memory->encoder.flushes++;
 }
 
 void store_clear(struct store_access *access, int database) {

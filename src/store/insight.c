@@ -17,12 +17,6 @@ static uint64_t position_of(const struct store_key *key) {
     return key->hash >> HASH_POSITION_SHIFT;
 }
 
-static uint64_t count_items(struct store *store) {
-    uint64_t items = 0;
-    SHARDS_EACH(number, store) items += tally_read(&store->shards[number].summary.items);
-    return items;
-}
-
 /* ---- The forecast ---- */
 
 static struct store_reading read_counters(struct store *store) {
@@ -163,7 +157,7 @@ struct store_census *store_census_create(struct store_access *access, size_t row
     struct store_census *census = calloc(1, sizeof *census);
     if (!census) return NULL;
     struct monitor *monitor = access->monitor;
-    double share = double_min(CENSUS_ITEMS / double_max((double)count_items(access->store), 1), 1);
+    double share = double_min(CENSUS_ITEMS / double_max((double)store_count_items(access->store), 1), 1);
     census->scan = (struct store_scan){.end = (uint64_t)(share * (double)STORE_SCAN_END),
                                        .database = STORE_ALL_DATABASES,
                                        .visit = count_sampled_item,

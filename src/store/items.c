@@ -10,7 +10,8 @@ static inline bool get(struct store_access *access, const struct store_key *key,
     if (look == STORE_READ) access_count(access, found ? COUNTER_HITS : COUNTER_MISSES);
     if (found) target_view(&target, look, item);
     sampling_note_look(access, key, look, found ? item : NULL);
-    return found && (LIKELY(item->value.data) || !needs_value || target_decompress(access, key, item));
+    return found && (LIKELY(item->value.data) || !needs_value || target_decompress(access, key, item) ||
+                     (!only_strings && item->type == ITEM_UNREADABLE));
 }
 
 HOT_PATH bool store_get(struct store_access *access, const struct store_key *key, enum store_look look,

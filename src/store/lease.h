@@ -2,6 +2,7 @@
  * whoever looks next, and each waiter looks at the lease's deadline. The key is locked. */
 #pragma once
 
+#include "store/fetch.h"
 #include "store/state.h"
 
 struct store_waiter {

@@ -99,8 +99,10 @@ void store_destroy(struct store *store) {
     for (unsigned i = 0; i < STORE_STRIPES; i++) leases_expire(&access, i);
     SHARDS_EACH(number, store) garbage_free_all(&store->shards[number]);
     while (garbage_free_retired(store)) continue;
-    if (!store->is_staging) destroy_memory(store->memory);
-    if (!store->is_staging) monitor_destroy(store->monitor);
+    if (!store->is_staging) {
+        destroy_memory(store->memory);
+        monitor_destroy(store->monitor);
+    }
     tally_group_destroy(&store->counters);
     pthread_mutex_destroy(&store->open_mutex);
     pthread_mutex_destroy(&store->mutex);

@@ -18,7 +18,7 @@ void limits_apply(struct store *store, struct store_limits limits) {
     store->limits = limits;
     pthread_mutex_unlock(&store->mutex);
     size_t bytes = limits.max_memory;
-    store->mark_bytes =
+    store->watermark_bytes =
         bytes - size_min(bytes / FIXED_HEADROOM_SHARE, MOST_FIXED_HEADROOM_BYTES) - bytes / HEADROOM_SHARE;
     bool is_small = bytes && bytes < SLABS_FROM_BYTES;
     store->inside_bytes =

@@ -26,22 +26,14 @@ OUT_OF_LINE bool reclaim_expired(struct store_access *access, size_t most) {
     return false;
 }
 
-/* NULL if it is no item's, or another store's. */
-static uint8_t *find_record_of(const struct shard *shard, const struct blob *blob, uint64_t hash) {
-    const struct index *index = shard_index(shard, hash_database(hash));
-    if (!index) return NULL;
-    struct table_search search = table_search(index_table(index, hash), hash);
-    for (const uint32_t *slot = NULL; (slot = table_next(&search));)
-        if (record_blob(shard_at(shard, *slot)) == blob) return shard_at(shard, *slot);
-    return NULL;
-}
-
 static bool move_blob(struct store_access *access, const struct drain *drain, struct blob *blob) {
     uint64_t hash = atomic_load_explicit(&blob->owner, memory_order_relaxed);
     struct shard *shard = store_shard(access->store, hash);
     uint8_t *at =
-        !pins_hold(&access->pins, hash) && lock_try(access, shard) ? find_record_of(shard, blob, hash) : NULL;
-    struct blob *copy = at ? heap_create_beside(&shard->memory->heap, drain, hash) : NULL;
+        !pins_hold(&access->pins, hash) && lock_try(access, shard) ? shard_find_hash(shard, hash).at : NULL;
+    /* It may be no item's by now, or another store's. */
+    struct blob *copy =
+        at && record_blob(at) == blob ? heap_create_beside(&shard->memory->heap, drain, hash) : NULL;
     if (!copy) return false;
     struct bytes value = record_value(at);
     bytes_copy(blob_data(copy), value);
@@ -60,37 +52,30 @@ OUT_OF_LINE bool reclaim_slab(struct store_access *access) {
 }
 
 /* Work that nobody is told of need not keep its shard until the step ends. */
-static bool with_shard(struct store_access *access, struct shard *shard,
-                       bool (*work)(struct shard *shard, enum gap_tolerance tolerance),
-                       enum gap_tolerance tolerance) {
+static bool close_gaps(struct store_access *access, struct shard *shard, enum gap_tolerance tolerance) {
     if (!shard) return false;
-    if (lock_is_held(access, shard)) return work(shard, tolerance);
-    if (!lock_borrow(access, shard)) return false;
-    bool worked = work(shard, tolerance);
-    lock_return(shard);
+    bool was_held = lock_is_held(access, shard);
+    if (!was_held && !lock_borrow(access, shard)) return false;
+    bool worked = compaction_step_if_due(shard, tolerance);
+    if (!was_held) lock_return(shard);
     return worked;
-}
-
-static bool close_gaps(struct shard *shard, enum gap_tolerance tolerance) {
-    return compaction_is_due(shard, tolerance) && compaction_step(shard);
-}
-
-static bool tighten_tables(struct shard *shard, enum gap_tolerance tolerance) {
-    (void)tolerance;
-    return shard->memory && shard_shrink(shard, true);
 }
 
 bool reclaim_tables(struct store_access *access) {
     SHARDS_EACH(number, access->store) {
-        if (with_shard(access, &access->store->shards[number], tighten_tables, GAPS_WHILE_REFUSING))
-            return true;
+        struct shard *shard = &access->store->shards[number];
+        bool was_held = lock_is_held(access, shard);
+        if (!was_held && !lock_borrow(access, shard)) continue;
+        bool worked = shard->memory && shard_shrink(shard, true);
+        if (!was_held) lock_return(shard);
+        if (worked) return true;
     }
     return false;
 }
 
 OUT_OF_LINE bool reclaim_gaps(struct store_access *access, enum gap_tolerance tolerance) {
     SHARDS_EACH(number, access->store) {
-        if (with_shard(access, &access->store->shards[number], close_gaps, tolerance)) return true;
+        if (close_gaps(access, &access->store->shards[number], tolerance)) return true;
     }
     return false;
 }
@@ -134,8 +119,7 @@ OUT_OF_LINE bool reclaim_some(struct store_access *access, struct eviction_effor
     bool has_much_to_evict = store->may_evict && !access->is_loading &&
                              bytes[QUEUE_KEPT] <= bytes[QUEUE_PROBATION] + bytes[QUEUE_MAIN];
     return free_expired(access, &survey, EXPIRED_PER_STEP) ||
-           with_shard(access, survey.sparsest, close_gaps,
-                      has_much_to_evict ? GAPS_WHILE_TIGHT : GAPS_WHILE_REFUSING) ||
+           close_gaps(access, survey.sparsest, has_much_to_evict ? GAPS_WHILE_TIGHT : GAPS_WHILE_REFUSING) ||
            (has_slabs_to_spare(store) && reclaim_slab(access)) ||
            (store->may_evict && evict_oldest(access, &survey, effort)) ||
            reclaim_gaps(access, GAPS_WHILE_REFUSING) || reclaim_slab(access) || reclaim_tables(access) ||

@@ -38,7 +38,7 @@ void recoding_take(struct recoding *recoding, const struct store *store, const u
     recoding->max_memory = store->limits.max_memory;
     recoding->has_room_for_dictionary =
         (store->may_evict && !store->keeps_items_without_deadline) ||
-        store_bytes(store) + dictionary_room_bytes(store) <= store->mark_bytes;
+        store_bytes(store) + dictionary_room_bytes(store) <= store->watermark_bytes;
     recoding->bytes += taken.old.length;
     recoding->values[recoding->count++] = taken;
 }
@@ -66,20 +66,10 @@ static struct shard *lock_for_growth(struct store_access *access, uint64_t hash)
     return shard;
 }
 
-static struct spot find_by_hash(const struct shard *shard, uint64_t hash) {
-    const struct index *index = shard_index(shard, hash_database(hash));
-    if (!index) return (struct spot){0};
-    struct table_search search = table_search(index_table(index, hash), hash);
-    for (uint32_t *slot = NULL; (slot = table_next(&search));)
-        if (shard_hash(shard, shard_at(shard, *slot)) == hash)
-            return (struct spot){shard_at(shard, *slot), slot, NULL};
-    return (struct spot){0};
-}
-
 /* Bytes in a blob that is held do not change. */
 static struct spot find_unchanged(const struct shard *shard, const struct taken_value *taken,
                                   enum value_kind new_kind) {
-    struct spot spot = find_by_hash(shard, taken->hash);
+    struct spot spot = shard_find_hash(shard, taken->hash);
     if (!spot.at || record_kind(spot.at) != (new_kind == KIND_STRING ? KIND_COMPRESSED : KIND_STRING))
         return (struct spot){0};
     struct bytes value = record_value(spot.at);
@@ -177,7 +167,7 @@ size_t recoding_compress(struct recoding *recoding, struct store_access *access,
 size_t recoding_make_raw(struct recoding *recoding, struct store_access *access, uint64_t hash,
                          size_t most_bytes) {
     struct store *store = access->store;
-    const uint8_t *at = find_by_hash(lock_stripe(access, stripe_of(hash)), hash).at;
+    const uint8_t *at = shard_find_hash(lock_stripe(access, stripe_of(hash)), hash).at;
     if (at && record_is_compressed(at) && compressed_raw_length(record_value(at)) <= most_bytes) {
         recoding_take(recoding, store, at, hash);
         dictionaries_hold(&store->memory->dictionaries, &recoding->held,

@@ -31,7 +31,7 @@ static inline void sampling_note_change(struct store_access *access, enum store_
 }
 
 /* A larger cache might have had the key. */
-static inline void sampling_note_vain_delete(struct store_access *access, const struct store_key *key) {
+static inline void sampling_note_missed_delete(struct store_access *access, const struct store_key *key) {
     if (sampling_takes(access, key->hash)) sampling_pass_key(access, TRAFFIC_DELETE, key, NULL);
 }
 

@@ -101,6 +101,16 @@ HOT_PATH void shard_hash_places(const struct shard *shard, const uint32_t *place
     }
 }
 
+struct spot shard_find_hash(const struct shard *shard, uint64_t hash) {
+    const struct index *index = shard_index(shard, hash_database(hash));
+    if (!index) return (struct spot){0};
+    struct table_search search = table_search(index_table(index, hash), hash);
+    for (uint32_t *slot = NULL; (slot = table_next(&search));)
+        if (shard_hash(shard, shard_at(shard, *slot)) == hash)
+            return (struct spot){shard_at(shard, *slot), slot, NULL};
+    return (struct spot){0};
+}
+
 struct spot shard_spot(const struct shard *shard, uint64_t hash, uint32_t place) {
     const struct index *live = shard_index(shard, hash_database(hash));
     struct spot spot = {shard_at(shard, place), live ? index_slot_of(live, hash, place) : NULL, NULL};

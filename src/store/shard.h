@@ -123,6 +123,9 @@ static inline uint64_t shard_hash(const struct shard *shard, const uint8_t *at) 
 
 void shard_hash_places(const struct shard *shard, const uint32_t *places, size_t count, uint64_t *hashes);
 
+/* For a caller who has only the hash of the key. */
+struct spot shard_find_hash(const struct shard *shard, uint64_t hash);
+
 /* For a record that was met in a segment. */
 struct spot shard_spot(const struct shard *shard, uint64_t hash, uint32_t place);
 

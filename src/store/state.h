@@ -18,7 +18,7 @@ struct usage {
 struct store {
     /* These change only with every shard locked. */
     struct store_limits limits;
-    size_t mark_bytes;                         /* writers keep the memory below this; 0: no limit */
+    size_t watermark_bytes;                    /* writers keep the memory below this; 0: no limit */
     size_t inside_bytes, inside_resized_bytes; /* see write_plan_value */
     enum eviction policy;                      /* adaptive, lru or none */
     bool keeps_items_without_deadline;
@@ -68,7 +68,7 @@ struct store_access {
     int64_t stamp; /* nanoseconds, made to rise with every use */
     unsigned depth, held_count;
     struct monitor *monitor; /* the store's */
-    bool needs_cleanup;      /* any of the next five, which the end of a step sees to */
+    bool needs_cleanup;      /* the end of the step has more to do than to unlock */
     bool is_open, owes_step_end;
     size_t goal_bytes; /* see admission_begin; 0: none */
     struct store_deferred *deferred;
@@ -79,7 +79,8 @@ struct store_access {
     char *packing_space;   /* for editor.h; NULL until a collection is changed */
     unsigned record_moves; /* rises whenever making room may have moved a record */
     bool is_loading;
-    /* Guesses at what to prefetch: the size of a late record, and whether any late value lay in a blob. */
+    /* Guesses at what to prefetch: the size of a recent record, and whether any recent value lay in a blob.
+     */
     size_t usual_record_bytes;
     uint8_t recent_blobs;
     int64_t nothing_due_at_ms;
@@ -127,6 +128,13 @@ static inline struct pool *store_pool(const struct store *store) {
 
 static inline size_t store_bytes(const struct store *store) {
     return pool_stored_bytes(store_pool(store));
+}
+
+/* As the shards last published them. */
+static inline uint64_t store_count_items(const struct store *store) {
+    uint64_t items = 0;
+    SHARDS_EACH(number, store) items += tally_read(&store->shards[number].summary.items);
+    return items;
 }
 
 /* Well before it begins, so that its thread is there in time. */

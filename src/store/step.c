@@ -75,7 +75,7 @@ void store_defer(struct store_access *access, struct store_deferred *deferred) {
     access->deferred = deferred;
 }
 
-OUT_OF_LINE static void unlock_with_loose_ends(struct store_access *access) {
+OUT_OF_LINE static void unlock_with_cleanup(struct store_access *access) {
     admission_end(access);
     pins_set_keys(&access->pins, NULL, 0);
     if (--access->depth > 0) return;
@@ -96,7 +96,7 @@ OUT_OF_LINE static void unlock_with_loose_ends(struct store_access *access) {
 
 void store_unlock(struct store_access *access) {
     if (UNLIKELY(access->needs_cleanup)) {
-        unlock_with_loose_ends(access);
+        unlock_with_cleanup(access);
     } else if (LIKELY(--access->depth == 0)) {
         lock_let_go(access);
     }

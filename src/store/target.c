@@ -18,7 +18,7 @@ OUT_OF_LINE void target_move_to_tail(struct target *target) {
     }
     if (!segments_tail_has_room(&shard->segments, QUEUE_MAIN, bytes + record_fields_bytes(FIELD_STAMP))) {
         if (!admission_begin_move(access)) return;
-        if (compaction_is_due(shard, GAPS_WHILE_ROOMY) && compaction_step(shard)) target_follow(target);
+        if (compaction_step_if_due(shard, GAPS_WHILE_ROOMY)) target_follow(target);
     }
     struct record record = record_decode(target->spot.at);
     record.state &= (uint8_t)~STATE_POLICY;
@@ -32,6 +32,11 @@ OUT_OF_LINE bool target_decompress(struct store_access *access, const struct sto
     struct rereads *rereads = access->store->memory->rereads;
     if (rereads) rereads_note(rereads, key->hash);
     if ((item->value.data = decompress_record(access, item->record).data)) return true;
+    if (access->raw_space.failed || !access->decoder.context) {
+        item->type = ITEM_UNREADABLE;
+        item->value = bytes_of("");
+        return false;
+    }
     struct shard *shard = store_shard(access->store, key->hash);
     changes_drop(access, shard, shard_find(shard, key), key->hash, CAUSE_EVICT);
     return false;
@@ -43,7 +48,7 @@ OUT_OF_LINE bool target_remove(struct target *target) {
     if (target->spot.at) {
         changes_drop(access, target->shard, target->spot, target->key->hash, CAUSE_DELETE);
     } else {
-        sampling_note_vain_delete(access, target->key);
+        sampling_note_missed_delete(access, target->key);
     }
     struct hook *hook = changes_are_heard(access->store) ? hook_find(access, target->key) : NULL;
     if (hook) lease_void(access, hook, NULL);

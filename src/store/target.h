@@ -73,7 +73,8 @@ static inline void target_view(struct target *target, enum store_look look, stru
     }
 }
 
-/* Gives the view of a compressed item its value. If that fails, the item is evicted. */
+/* Gives the view of a compressed item its value. If that fails for want of memory, the view becomes
+ * ITEM_UNREADABLE; a damaged item is evicted. */
 bool target_decompress(struct store_access *access, const struct store_key *key, struct store_item *item);
 
 /* Also voids a lease. True if a live item was there. */

@@ -143,8 +143,7 @@ static bool tidy_stripe(struct store_access *access, unsigned stripe) {
     leases_expire(access, stripe);
     shard_release_unused_dictionaries(shard);
     bool worked = shard == &access->store->shards[stripe] &&
-                  ((compaction_is_due(shard, GAPS_WHILE_TIGHT) && compaction_step(shard)) ||
-                   shard_shrink(shard, false));
+                  (compaction_step_if_due(shard, GAPS_WHILE_TIGHT) || shard_shrink(shard, false));
     store_unlock(access);
     return !worked;
 }
@@ -197,8 +196,8 @@ static bool evict_for(struct store_access *access, size_t bytes, struct pins *pi
     lock_any(access);
     access->pins = *pins;
     effort->moves = 0;
-    bool worked =
-        store->mark_bytes && store_bytes(store) + bytes > store->mark_bytes && reclaim_some(access, effort);
+    bool worked = store->watermark_bytes && store_bytes(store) + bytes > store->watermark_bytes &&
+                  reclaim_some(access, effort);
     /* Their set outlasts the step. */
     *pins = access->pins;
     access->pins = (struct pins){0};
@@ -211,7 +210,8 @@ static size_t make_room(struct store_access *access, const struct store_key *key
                         int64_t budget_ns) {
     const struct store *store = access->store;
     lock_any(access);
-    bool is_short = store->mark_bytes && store->may_evict && store_bytes(store) + bytes > store->mark_bytes &&
+    bool is_short = store->watermark_bytes && store->may_evict &&
+                    store_bytes(store) + bytes > store->watermark_bytes &&
                     admission_could_ever_fit(store, bytes);
     store_unlock(access);
     if (!is_short) return 0;

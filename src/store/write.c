@@ -111,8 +111,7 @@ static void add_need(struct need *need, struct write *write, bool is_alone, bool
 /* Upkeep that moves records, or takes memory which others must then give up. */
 static void maintain_shard(struct store_access *access, struct shard *shard, bool leaves_a_gap) {
     const struct store *store = access->store;
-    if (leaves_a_gap && compaction_is_due(shard, GAPS_WHILE_ROOMY) && compaction_step(shard))
-        access->record_moves++;
+    if (leaves_a_gap && compaction_step_if_due(shard, GAPS_WHILE_ROOMY)) access->record_moves++;
     /* Each shard gets its history as the cache nears its limit. At the first eviction would be too late: all
      * would then take theirs at once. */
     size_t limit = store->limits.max_memory;

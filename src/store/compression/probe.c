@@ -41,7 +41,7 @@ unsigned phrases_score(const struct phrases *phrases, struct bytes value) {
     unsigned score = 0;
     for (size_t place = 0; place < PLACES; place++) {
         size_t hash = hash_phrase(phrases, value.data + place * (value.length - PHRASE_BYTES) / PLACES);
-        score += phrases->words[hash / 64] >> hash % 64 & 1;
+        score += (unsigned)(phrases->words[hash / 64] >> hash % 64 & 1);
     }
     return score;
 }

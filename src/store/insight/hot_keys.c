@@ -18,7 +18,7 @@ static void forget_old_periods(struct hot_keys *hot, int64_t now_ms) {
         uint8_t *votes = &hot->frequent.votes[slot];
         if (!*votes) continue;
         for (int64_t i = 0; i < passed; i++) hot->keys[slot].requests[(hot->period - i) % HOT_PERIODS] = 0;
-        *votes = sum_requests(&hot->keys[slot]) ? (uint8_t)((*votes + 1) / 2) : 0;
+        *votes = (uint8_t)(sum_requests(&hot->keys[slot]) ? (*votes + 1) / 2 : 0);
     }
 }
 

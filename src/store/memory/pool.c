@@ -1,9 +1,10 @@
 #include "store/memory/pool.h"
 
-#include <fcntl.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
+
+#include "base/kernel_file.h"
 
 #ifndef MADV_COLLAPSE
 #define MADV_COLLAPSE 25 /* Linux 6.1 */
@@ -31,22 +32,13 @@ struct mapping {
     size_t bytes;
 };
 
-static bool has_choice(const char *path, const char *choice) {
-    char setting[96] = "";
-    int file = open(path, O_RDONLY | O_CLOEXEC);
-    if (file < 0) return false;
-    bool was_read = read(file, setting, sizeof setting - 1) > 0;
-    close(file);
-    return was_read && strstr(setting, choice);
-}
-
 /* MADV_COLLAPSE ignores the machine's settings, so it is used only where a fault would wait for a huge page
  * too. */
 static bool may_collapse(void) {
-    const char *enabled = "/sys/kernel/mm/transparent_hugepage/enabled";
-    const char *defrag = "/sys/kernel/mm/transparent_hugepage/defrag";
-    return (has_choice(enabled, "[always]") || has_choice(enabled, "[madvise]")) &&
-           (has_choice(defrag, "[always]") || has_choice(defrag, "madvise]")) &&
+    struct kernel_file enabled = kernel_file_read("/sys/kernel/mm/transparent_hugepage/enabled");
+    struct kernel_file defrag = kernel_file_read("/sys/kernel/mm/transparent_hugepage/defrag");
+    return (strstr(enabled.text, "[always]") || strstr(enabled.text, "[madvise]")) &&
+           (strstr(defrag.text, "[always]") || strstr(defrag.text, "madvise]")) &&
            madvise(NULL, 0, MADV_COLLAPSE) == 0;
 }
 

@@ -262,7 +262,11 @@ static bool remove_elements(struct editor *editor, const struct edit *edit) {
 bool editor_apply(struct editor *editor, const struct edit *edit) {
     size_t old_count = editor->collection.count;
     bool adds = edit->kind == EDIT_PUT || edit->kind == EDIT_INSERT || edit->kind == EDIT_REPLACE;
-    if (!(adds ? add_cells(editor, edit) : remove_elements(editor, edit))) return false;
+    if (!(adds ? add_cells(editor, edit) : remove_elements(editor, edit))) {
+        /* Removals cannot be taken back, but until the first there is no need to. */
+        if (!adds && editor->collection.count == old_count) editor->failure = EDITOR_NO_MEMORY;
+        return false;
+    }
     editor->outcome.count = editor->collection.count;
     editor->outcome.removed = size_excess(old_count, editor->collection.count);
     return true;

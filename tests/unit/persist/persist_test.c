@@ -6,6 +6,7 @@
 #include "base/thread.h"
 #include "persist/directory.h"
 #include "persist/site.h"
+#include "store/fetch.h"
 
 enum { HOUR_MS = 3600000 };
 

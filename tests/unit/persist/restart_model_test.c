@@ -5,6 +5,7 @@
 #include <xxhash.h>
 
 #include "persist/site.h"
+#include "store/fetch.h"
 
 enum {
     MAX_MEMORY = 4 << 20,

@@ -1,6 +1,7 @@
 #include <criterion/criterion.h>
 #include <stdlib.h>
 
+#include "store/fetch.h"
 #include "store/recode.h"
 #include "store/texts.h"
 
@@ -217,4 +218,24 @@ Test(compression, a_bad_frame_from_a_file_is_a_miss) {
     store_end_compressed_load(rig.access, &load);
     cr_assert_not(rig_look("bad", STORE_READ));
     cr_assert_eq(rig_stats().items, 0);
+}
+
+Test(compression, a_read_that_has_no_memory_to_decompress_loses_nothing) {
+    start(LIMIT, EVICTION_NONE);
+    fill(0, 0, RAW_ITEMS, LENGTH);
+    size_t number = 0;
+    while (number < RAW_ITEMS && !is_compressed(number)) number++;
+    struct store_key key = rig_key(rig_name(number));
+    struct store_item item;
+    struct fetch_answer answer;
+    rig.access->raw_space.limit = 1;
+    store_lock(rig.access, &key);
+    cr_assert_not(store_get(rig.access, &key, STORE_READ, &item));
+    cr_assert(store_get_any(rig.access, &key, STORE_READ, &item));
+    cr_assert_eq(item.type, ITEM_UNREADABLE);
+    store_fetch(rig.access, &key, (struct fetch_request){.lease_ms = 1}, &answer);
+    cr_assert_eq(answer.state, FETCH_REFUSED);
+    store_unlock(rig.access);
+    rig.access->raw_space.limit = 0;
+    cr_assert_eq(count_intact(0, 0, RAW_ITEMS, LENGTH), RAW_ITEMS);
 }

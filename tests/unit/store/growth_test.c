@@ -1,6 +1,10 @@
 /* What a write may and may not do to make room, and what flushing and loading leave. */
 #include <criterion/criterion.h>
+#include <dlfcn.h>
+#include <stdlib.h>
+#include <sys/resource.h>
 
+#include "store/collections.h"
 #include "store/rig.h"
 #include "store/state.h"
 
@@ -261,4 +265,82 @@ Test(store_growth, a_kept_item_that_gets_a_deadline_under_another_policy_can_be_
     rig_fill(0, 100, 10, rig_ttl(1000));
     rig_set_limits((struct store_limits){0, 100, EVICTION_VOLATILE_LRU, false});
     rig_fill(100, 100, 10, STORE_PLAIN);
+}
+
+static enum store_result edit(const char *name, enum item_type type, enum edit_kind kind,
+                              struct bytes member) {
+    char *cell = malloc(member.length + CELL_MOST_OVERHEAD_BYTES);
+    char *end = cell_write(type, cell, &(struct element){.member = member});
+    struct store_key key = rig_key(name);
+    store_lock(rig.access, &key);
+    enum store_result result =
+        store_edit(rig.access, &key, &(struct edit){type, kind, .cells = {cell, (size_t)(end - cell)}},
+                   CAUSE_SADD, NULL);
+    store_unlock(rig.access);
+    free(cell);
+    return result;
+}
+
+Test(store_growth, a_refused_collection_leaves_no_goal_that_outlasts_its_limit) {
+    rig_start((struct store_limits){.max_memory = MIB});
+    /* It fits in the first of a sorted set's trees, and not in both. */
+    cr_assert_eq(edit("big", ITEM_SORTED_SET, EDIT_PUT, rig_value(0, 600 * KIB)), STORE_TOO_LARGE);
+    struct store_access *first = rig.access;
+    rig.access = store_attach(rig.store);
+    rig_set_limits((struct store_limits){.max_memory = 64 * MIB});
+    rig_fill(0, 4000, 1000, STORE_PLAIN);
+    store_detach(rig.access);
+    rig.access = first;
+    cr_assert_eq(rig_put("small", rig_value(0, 10), STORE_PLAIN), STORE_OK);
+    cr_assert_eq(rig_count_present(0, 4000), 4000);
+}
+
+static void hold_leaf(void *held, struct bytes cells, struct blob *leaf) {
+    (void)cells;
+    blob_hold(leaf);
+    buffer_append(held, (const void *)&leaf, sizeof(struct blob *));
+}
+
+/* Also holds its leaves as a save does, unless `held` is NULL. */
+static size_t count_members(const char *name, struct buffer *held) {
+    struct store_key key = rig_key(name);
+    struct collection set;
+    store_lock(rig.access, &key);
+    store_open_collection(rig.access, &key, ITEM_SET, STORE_PEEK, &set);
+    if (held) collection_visit_cells(&set, hold_leaf, held);
+    store_unlock(rig.access);
+    return set.count;
+}
+
+Test(store_growth, a_removal_that_gets_no_memory_keeps_the_collection) {
+    if (dlsym(RTLD_DEFAULT, "__sanitizer_print_stack_trace")) cr_skip_test("a sanitizer needs address space");
+    rig_start((struct store_limits){.eviction = EVICTION_NONE});
+    for (size_t i = 0; i < 1000; i++) edit("from", ITEM_SET, EDIT_PUT, bytes_of(rig_name(i)));
+    for (size_t i = 1; i <= 300; i++) edit("to", ITEM_SET, EDIT_PUT, bytes_of(rig_name(i)));
+    struct buffer held = {0}, pages = {0};
+    count_members("from", &held);
+    buffer_reserve(&pages, REGION_PAGES * sizeof(char *));
+    struct rlimit usual;
+    getrlimit(RLIMIT_AS, &usual);
+    setrlimit(RLIMIT_AS, &(struct rlimit){0, usual.rlim_max});
+    for (char *page = NULL; (page = pool_take(store_pool(rig.store), PAGE_BYTES));)
+        buffer_append(&pages, (const void *)&page, sizeof page);
+
+    enum store_result removal = edit("from", ITEM_SET, EDIT_REMOVE, bytes_of("key:0"));
+    struct store_key keys[] = {rig_key("from"), rig_key("to")};
+    store_lock_keys(rig.access, keys, 2);
+    enum store_result move = store_move_member(rig.access, keys, keys + 1, bytes_of("\5key:0"));
+    store_unlock(rig.access);
+
+    setrlimit(RLIMIT_AS, &usual);
+    for (size_t i = 0; i < pages.end / sizeof(char *); i++)
+        pool_give(store_pool(rig.store), ((char **)(void *)pages.memory)[i], PAGE_BYTES);
+    for (size_t i = 0; i < held.end / sizeof(struct blob *); i++)
+        blob_release(((struct blob **)(void *)held.memory)[i]);
+    buffer_free(&pages);
+    buffer_free(&held);
+    cr_assert_eq(removal, STORE_NO_MEMORY);
+    cr_assert_eq(move, STORE_NO_MEMORY);
+    cr_assert_eq(count_members("from", NULL), 1000);
+    cr_assert_eq(count_members("to", NULL), 300);
 }

@@ -1,5 +1,6 @@
 #include <criterion/criterion.h>
 
+#include "store/fetch.h"
 #include "store/rig.h"
 
 static struct store_key key;

@@ -6,6 +6,7 @@
 
 #include "base/arithmetic.h"
 #include "base/buffer.h"
+#include "store/fetch.h"
 #include "store/texts.h"
 
 /* Criterion's assertions are too slow to run millions of times. */

@@ -4,6 +4,7 @@
 #include <stdatomic.h>
 #include <stdio.h>
 
+#include "store/fetch.h"
 #include "store/texts.h"
 
 enum { WRITERS = 3, STEPS = 30000, PAIRS = 4000, LONGEST_VALUE = 40000, MIB = 1 << 20 };

@@ -1,0 +1,8 @@
+/* The short files of /proc and /sys. */
+#pragma once
+
+struct kernel_file {
+    char text[128]; /* its start; empty if it cannot be read */
+};
+
+struct kernel_file kernel_file_read(const char *path);
