@@ -128,7 +128,8 @@ def test_unknown_commands_are_counted_and_each_is_logged_once(start):
     web = Web(start)
     daemon, client = web.daemon, web.client
     requests = [["XADD", "secret"], ["xadd"], ["CLIENT", "PAUSE", 1], ["not a name"], ["HELP", "pfadd"]]
-    requests[:0] = [["EVAL", f"return redis.pcall({words})", 0] for words in ("'GEOADD'", "'MEMORY', 'STATS'")]
+    script = ["EVAL", "return redis.pcall(unpack(ARGV))", 0]
+    requests[:0] = [[*script, "GEOADD"], [*script, "MEMORY", "STATS"]]
     assert all(isinstance(reply, Error) for reply in client.pipeline(requests))
     assert client.stats()["unknown_commands"] == figure(client, "unknown_commands") == 6
     metrics = web.get("/metrics").body
