@@ -1,6 +1,7 @@
 #include <criterion/criterion.h>
 #include <stdlib.h>
 
+#include "base/compiler.h"
 #include "protocol/key_guess.h"
 
 #define TEXT(literal)                                                                                        \
