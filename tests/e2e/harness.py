@@ -140,7 +140,9 @@ def read_value(client, key):
 class Daemon:
     """A running mayfly. Each name in `listeners` is a port setting that gets a free port, in `ports`."""
 
-    def __init__(self, folder, *flags, listeners=("port",), environment=None, prefix=(), **popen_options):
+    def __init__(
+        self, folder, *flags, listeners=("port",), environment=None, prefix=(), binary=BINARY, **popen_options
+    ):
         self.log_path = Path(folder) / f"mayfly-{time.monotonic_ns()}.log"
         self.clients = []
         # Another process may take a port between our finding it free and the daemon's binding it.
@@ -152,7 +154,7 @@ class Daemon:
                 own_flags.append("--threads=2")
             with self.log_path.open("wb") as log:
                 self.process = subprocess.Popen(
-                    [*prefix, BINARY, *own_flags, *map(str, flags)],
+                    [*prefix, binary, *own_flags, *map(str, flags)],
                     env=clean_environment() | (environment or {}),
                     stdin=subprocess.DEVNULL,
                     stdout=log,
