@@ -12,7 +12,9 @@ strip root/usr/bin/mayfly
 gzip -9n root/usr/share/man/man1/mayfly.1
 mkdir debian root/DEBIAN
 install -m 755 "$here/postinst" "$here/prerm" "$here/postrm" root/DEBIAN
-echo /etc/mayfly/mayfly.ini >root/DEBIAN/conffiles
+# As a conffile, an edited one would stop every upgrade that documents a new setting with a question.
+mkdir root/usr/share/mayfly
+mv root/etc/mayfly/mayfly.ini root/usr/share/mayfly
 (cd root && find usr -type f -exec md5sum {} + | sort -k 2 >DEBIAN/md5sums)
 
 # dpkg's tools take the version from a changelog.

@@ -9,9 +9,9 @@ release=$(. /etc/os-release && echo "$VERSION_CODENAME")
 # shellcheck disable=SC2016 # the field is apt's
 mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' "Release: $release" | head -n 1)
 [ -n "$mirror" ] || { echo "apt has no source for $release" >&2; exit 1; }
-# Their packages' names differ from release to release.
-libraries=$(dpkg-query --search '*/libevent_core-*.so.*' '*/libinih.so.*' '*/libluajit-5.1.so.*' \
-    '*/liblua5.1-cjson.so.*' | cut -d : -f 1 | sort -u | paste -sd ,)
+# Their packages' names differ from release to release. libevent_extra is for mayfly 1.0.0.
+libraries=$(dpkg-query --search '*/libevent_core-*.so.*' '*/libevent_extra-*.so.*' '*/libinih.so.*' \
+    '*/libluajit-5.1.so.*' '*/liblua5.1-cjson.so.*' | cut -d : -f 1 | sort -u | paste -sd ,)
 components=main
 ! grep -qx ID=ubuntu /etc/os-release || components=main,universe
 

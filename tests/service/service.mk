@@ -12,10 +12,10 @@ AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo)
 
 test-service: ## Install what is missing, then test the package under systemd, and the image (needs root)
 	@$(SETUP) $(BUILD_PACKAGES) $(DEB_PACKAGES) $(SERVICE_PACKAGES)
-	@$(MAKE) $(PARALLEL) service-root deb
-	$(AS_ROOT) unshare --mount env PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=tests/e2e MAYFLY=$(abspath $(MAYFLY_BINARY)) \
-		SERVICE_ROOT=$(SERVICE_ROOT) $(PYTHON) -m pytest -q -p no:cacheprovider --basetemp=$(SERVICE_ROOT).scratch \
-		-n $(E2E_WORKERS) --dist loadfile \
+	@$(MAKE) $(PARALLEL) service-root deb old-deb
+	$(AS_ROOT) unshare --mount env PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=tests/e2e:tests/upgrade \
+		MAYFLY=$(abspath $(MAYFLY_BINARY)) SERVICE_ROOT=$(SERVICE_ROOT) $(PYTHON) -m pytest -q -rfEs \
+		-p no:cacheprovider --basetemp=$(SERVICE_ROOT).scratch -n $(E2E_WORKERS) --dist loadfile \
 		$(if $(FILTER),-k $(call quoted,$(FILTER))) $(ARGS) $(or $(TESTS),tests/service)
 
 service-root:

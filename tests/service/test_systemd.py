@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 from certificates import issue
 from harness import BINARY, Client, eventually
-from system import ROOT, attempt, children, run
+from releases import OLD_BINARY, skip_without_old_release
+from system import ROOT, VERSION, assert_scripts_and_compression_work, attempt, children, run
 
 CONFIG = "/etc/mayfly/mayfly.ini"
 SOCKET = "/run/mayfly/mayfly.sock"
@@ -77,8 +78,25 @@ class Machine:
         self.path(DROP_IN).write_text("\n".join(["[Service]", *lines, ""]))
         self.run("systemctl", "daemon-reload")
 
-    def install(self):
-        self.run("dpkg", "--install", "/root/mayfly.deb")
+    def install(self, package="/root/mayfly.deb"):
+        """Fails if dpkg asks a question."""
+        self.run("dpkg", "--install", package)
+
+    def uninstall(self):
+        print(self.run("journalctl", "--unit=mayfly", "--lines=20"))
+        self.attempt("systemctl", "reset-failed")
+        self.path(DROP_IN).unlink(missing_ok=True)
+        self.run("dpkg", "--purge", "mayfly")
+
+    def packages_in_use(self):
+        """Those whose libraries the daemon has loaded."""
+        maps = self.path(f"/proc/{self.show('MainPID')}/maps").read_text()
+        patterns = {f"*/{Path(word).name}" for word in maps.split() if ".so" in word}
+        return {line.split(":")[0] for line in self.run("dpkg-query", "--search", *patterns).splitlines()}
+
+    def packages_depended_on(self):
+        without_lists = ("apt-cache", "--option=Dir::Etc::SourceList=/dev/null")
+        return set(self.run(*without_lists, "depends", "--recurse", "--important", "mayfly").split())
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +104,7 @@ def booted(tmp_path_factory):
     machine = Machine(tmp_path_factory.mktemp("machine"))
     try:
         eventually(machine.has_booted, 90)
-        version = run(BINARY, "--version").split()[1]
-        (package,) = Path(BINARY).parent.glob(f"mayfly_{version}_*.deb")
+        (package,) = Path(BINARY).parent.glob(f"mayfly_{VERSION}_*.deb")
         shutil.copy(package, machine.path("/root/mayfly.deb"))
         yield machine
     finally:
@@ -99,10 +116,18 @@ def machine(booted):
     """With the package freshly installed."""
     booted.install()
     yield booted
-    print(booted.run("journalctl", "--unit=mayfly", "--lines=20"))
-    booted.attempt("systemctl", "reset-failed")
-    booted.path(DROP_IN).unlink(missing_ok=True)
-    booted.run("dpkg", "--purge", "mayfly")
+    booted.uninstall()
+
+
+@pytest.fixture
+def old_machine(booted):
+    """With release 1.0.0 freshly installed."""
+    skip_without_old_release()
+    (package,) = OLD_BINARY.parent.glob("mayfly_1.0.0_*.deb")
+    shutil.copy(package, booted.path("/root/old.deb"))
+    booted.install("/root/old.deb")
+    yield booted
+    booted.uninstall()
 
 
 def test_it_starts_reloads_and_keeps_its_data_over_a_restart(machine):
@@ -217,7 +242,32 @@ def test_the_watchdog_replaces_a_daemon_that_hangs(machine):
     assert machine.type("PING") == "+PONG"
 
 
-def test_an_upgrade_keeps_settings_and_data_and_a_purge_leaves_nothing(machine):
+def test_an_upgrade_from_a_running_1_0_0_keeps_settings_and_data(old_machine):
+    machine, values = old_machine, {f"key:{number}": b"%d" % number for number in range(1000)}
+    machine.configure("[cache]\nmax_memory = 8mb\n[security]\npassword = hush")
+    machine.run("systemctl", "restart", "mayfly")
+    settings = machine.path(CONFIG).read_text()
+    with Client(machine.path(SOCKET)) as client:
+        assert client.call("AUTH", "hush") == "OK" and client.stats()["version"] == "1.0.0"
+        client.pipeline([("SET", key, value, "1h") for key, value in values.items()])
+
+    machine.install()
+    assert machine.path(CONFIG).read_text() == settings
+    assert machine.run("stat", "--format=%a %U:%G", CONFIG) == "640 root:mayfly"
+    assert machine.run("dpkg-query", "--show", "mayfly").split() == ["mayfly", VERSION]
+    assert (machine.show("UnitFileState"), machine.show("NeedDaemonReload")) == ("enabled", "no")
+    with Client(machine.path(SOCKET)) as client:
+        assert client.call("AUTH", "hush") == "OK" and client.stats()["version"] == VERSION
+        assert client.call("MGET", *values) == list(values.values()) and client.call("TTL", "key:0") > 3000
+        assert_scripts_and_compression_work(client)
+    assert machine.log("--priority=warning") == ""
+    assert {"lua-cjson", "libzstd1"} < machine.packages_in_use() <= machine.packages_depended_on()
+
+    machine.run("dpkg", "--purge", "mayfly")
+    assert not machine.path(CONFIG).exists()
+
+
+def test_a_reinstall_keeps_settings_and_data_and_a_purge_leaves_nothing(machine):
     machine.configure("[cache]\nmax_items = 5000")
     with Client(machine.path(SOCKET)) as client:
         client.pipeline([("SET", number, number) for number in range(1000)])
