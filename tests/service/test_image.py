@@ -12,7 +12,7 @@ import pytest
 from certificates import issue
 from harness import clean_environment, eventually
 from namespaces import Network
-from system import CHECKOUT, ROOT, attempt, children, run
+from system import CHECKOUT, ROOT, VERSION, assert_scripts_and_compression_work, attempt, children, run
 
 ENVIRONMENT = clean_environment() | {"BUILDAH_ISOLATION": "chroot"}
 USER_ID = 7411
@@ -36,6 +36,8 @@ class Image:
     def build(self):
         base = self.call("from", "scratch")
         run("cp", "-a", "--reflink=auto", f"{ROOT}/.", self.call("mount", base))
+        # The optimiser would take most of the time, and the package's tests run what it makes.
+        self.call("config", "--env=CFLAGS=-O0 -g0 -fno-lto -U_FORTIFY_SOURCE", base)
         self.call("commit", "--rm", base, "base")
         argument = "--build-arg=BASE_IMAGE=localhost/base"
         self.call("bud", "--pull-never", "--format=docker", argument, "--tag=mayfly", CHECKOUT)
@@ -106,12 +108,12 @@ def test_it_is_small(image):
 
 def test_the_documented_command_serves_and_keeps_its_data(image, network):
     assert list(image.config["Volumes"]) == ["/data"]
-    options = ("--env=MAYFLY_PROTECTED_MODE=off", "--env=MAYFLY_MAX_MEMORY=32mb")
+    options = ("--env=MAYFLY_PROTECTED_MODE=off", "--env=MAYFLY_MAX_MEMORY=8mb")
     assert not image.is_healthy(network, options)
     with image.running(network, *options), network.from_afar(7411) as client:
         assert client.call("SET", "kept", "warm") == "OK"
-        assert client.stats()["max_memory"] == 32 << 20
-        assert client.call("EVAL", "return cjson.encode{redis.call('GET', 'kept')}", 0) == b'["warm"]'
+        assert client.stats()["max_memory"] == 8 << 20 and client.stats()["version"] == VERSION
+        assert_scripts_and_compression_work(client)
     with image.running(network, *options), network.from_afar(7411) as client:
         assert client.call("GET", "kept") == b"warm"
 
