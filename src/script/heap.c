@@ -1,12 +1,12 @@
 #include "script/heap.h"
 
-#include <malloc.h>
 #include <stdint.h>
 #include <stdlib.h>
 
 #include "base/arithmetic.h"
 #include "base/bytes.h"
 #include "base/compiler.h"
+#include "base/malloc_heap.h"
 
 enum {
     REGION_BYTES = 512 << 10,
@@ -24,9 +24,7 @@ void script_heap_clear(struct script_heap *heap) {
         free(block);
     }
     free(heap->region);
-#ifdef __GLIBC__
-    if (heap->peak_bytes >= WORTH_TRIMMING_BYTES) malloc_trim(0);
-#endif
+    if (heap->peak_bytes >= WORTH_TRIMMING_BYTES) malloc_heap_trim();
     script_heap_init(heap);
 }
 

@@ -1,10 +1,10 @@
 #include "server/compression_thread.h"
 
-#include <malloc.h>
 #include <stdlib.h>
 
 #include "base/arithmetic.h"
 #include "base/clock.h"
+#include "base/malloc_heap.h"
 #include "base/thread.h"
 #include "store/compression.h"
 
@@ -61,9 +61,7 @@ static bool rest(struct compression_thread *thread, int64_t duration_ms) {
 
 static void free_working_memory(struct compression_thread *thread) {
     store_compressor_rest(thread->compressor);
-#ifdef __GLIBC__
-    malloc_trim(0);
-#endif
+    malloc_heap_trim();
 }
 
 static void *run(void *context) {

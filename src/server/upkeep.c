@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/arithmetic.h"
+#include "base/malloc_heap.h"
 #include "server/compression_thread.h"
 #include "server/process.h"
 #include "server/systemd.h"
@@ -16,6 +17,7 @@ enum {
     TIDY_INTERVAL_MS = 100, /* also how soon a new sweep_interval is noticed */
     TIDY_BREAK_MS = 5,      /* between slices, so that tidying takes a small share of a core */
     WORKER_TIDY_INTERVAL_MS = 500,
+    TRIM_INTERVAL_MS = 5000,
     PULSES_PER_WATCHDOG = 4,
 };
 
@@ -26,7 +28,7 @@ struct upkeep {
     size_t worker_count;
     struct grace_walk grace_walk;
     struct compression_thread *compression; /* NULL until it is first needed */
-    int64_t last_sweep_ms, next_tidy_ms, next_worker_tidy_ms, next_recount_ms;
+    int64_t last_sweep_ms, next_tidy_ms, next_worker_tidy_ms, next_recount_ms, next_trim_ms;
     struct rate_meter rate_meter;
     int64_t pulse_interval_ms, next_pulse_ms;
 };
@@ -58,6 +60,13 @@ static void tidy_workers(struct upkeep *upkeep, int64_t now_ms) {
     for (struct worker *worker = upkeep->workers; worker < upkeep->workers + upkeep->worker_count; worker++)
         if (upkeep->executor.options.idle_timeout_ms || worker->holds_large_buffers)
             worker_request_tidy(worker);
+}
+
+/* Buffers that came and went leave free pages behind, which would add up over the threads' heaps. */
+static void trim_heaps(struct upkeep *upkeep, int64_t now_ms) {
+    if (now_ms < upkeep->next_trim_ms) return;
+    upkeep->next_trim_ms = now_ms + TRIM_INTERVAL_MS;
+    malloc_heap_trim();
 }
 
 /* A client that has stopped reading never runs, and the values that it was sent may lose their items. */
@@ -111,6 +120,7 @@ static void on_timer(evutil_socket_t socket, short what, void *context) {
     next_ms = time_min(next_ms, near_caches_tend(&upkeep->executor.service->broker, upkeep->executor.access,
                                                  &upkeep->grace_walk));
     tidy_workers(upkeep, now_ms);
+    trim_heaps(upkeep, now_ms);
     service_measure_rate(upkeep->executor.service, &upkeep->rate_meter, now_ms);
     recount_clients(upkeep, now_ms);
     process_check_descriptors(upkeep->executor.options.max_clients);
