@@ -182,8 +182,8 @@ static size_t most_bytes_for(const struct store_access *access, const struct nee
     const struct store *store = access->store;
     size_t limit = store->limits.max_memory;
     if (access->is_loading) return access->goal_bytes;
-    if (need->usage.charge <= 0 && access->goal_bytes > limit) return SIZE_MAX / 2;
-    return need->is_metadata || need->usage.charge <= 0 ? limit - PAGE_BYTES : most_bytes_with_kept(store);
+    if (!need->is_metadata && need->usage.charge > 0) return most_bytes_with_kept(store);
+    return access->goal_bytes > limit ? SIZE_MAX / 2 : limit - PAGE_BYTES;
 }
 
 bool admission_may_keep(const struct store_access *access, const struct need *need, size_t more_bytes) {

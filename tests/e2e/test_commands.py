@@ -206,12 +206,14 @@ def test_getex_is_a_change_to_watch_unless_it_has_nothing_to_persist(client):
         assert client.pipeline(queue)[-1] == outcome
 
 
-def test_getex_sets_the_deadline_or_says_that_it_could_not(start):
+def test_a_deadline_is_taken_far_above_a_lowered_limit_since_it_makes_room(start):
     client = start("--max-memory=16mb", "--eviction=volatile-lru", "--compression=off").connect()
     client.pipeline([["SET", key, "v" * 1000] for key in range(4000)])
     assert client.call("CONFIG", "SET", "max_memory", "2mb") == "OK"
-    reply, ttl = client.pipeline([["MULTI"], ["GETEX", 0, "EX", 99], ["TTL", 0], ["EXEC"]])[-1]
-    assert (reply[:3], ttl) in [("OOM", -1), (b"vvv", 99)]
+    assert client.call("SET", "new", "v" * 1000).startswith("OOM")
+    assert client.call("GETEX", 0, "EX", 99) == b"v" * 1000
+    assert client.pipeline([["EXPIRE", key, 99] for key in range(1, 1000)]) == [1] * 999
+    assert client.call("DBSIZE") < 3500
 
 
 def test_a_read_that_passes_max_client_buffers_gets_an_error_and_keeps_its_connection(start):
