@@ -19,6 +19,14 @@ static inline bool bytes_equal(struct bytes a, struct bytes b) {
     return a.length == b.length && (a.length == 0 || memcmp(a.data, b.data, a.length) == 0);
 }
 
+/* The same, but with no call for the lengths that most keys have. */
+static inline bool bytes_equal_short(struct bytes a, struct bytes b) {
+    enum { PIECE = 16 };
+    size_t last = a.length - PIECE;
+    if (a.length != b.length || last > PIECE) return bytes_equal(a, b);
+    return memcmp(a.data, b.data, PIECE) == 0 && memcmp(a.data + last, b.data + last, PIECE) == 0;
+}
+
 static inline bool bytes_start_with(struct bytes text, struct bytes prefix) {
     return text.length >= prefix.length && bytes_equal((struct bytes){text.data, prefix.length}, prefix);
 }

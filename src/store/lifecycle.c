@@ -147,7 +147,7 @@ int64_t store_now_ns(const struct store_access *access) {
     return access->now_ns;
 }
 
-struct store_key store_key(const struct store_access *access, unsigned database, struct bytes name) {
+HOT_PATH struct store_key store_key(const struct store_access *access, unsigned database, struct bytes name) {
     return (struct store_key){name, hash_key(&access->store->memory->hasher, database, name),
                               (uint8_t)database};
 }

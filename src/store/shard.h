@@ -112,7 +112,7 @@ static inline struct spot shard_find(const struct shard *shard, const struct sto
     struct table_search search = table_search(index_table(index, key->hash), key->hash);
     for (uint32_t *slot = NULL; (slot = table_next(&search));) {
         uint8_t *at = shard_at(shard, *slot);
-        if (LIKELY(bytes_equal(record_key(at), key->name))) return (struct spot){at, slot, NULL};
+        if (LIKELY(bytes_equal_short(record_key(at), key->name))) return (struct spot){at, slot, NULL};
     }
     return (struct spot){0};
 }

@@ -103,7 +103,7 @@ static inline size_t record_field_offset(const uint8_t *at, enum record_field fi
 /* 0 if the record lacks it. */
 static inline uint64_t record_field(const uint8_t *at, enum record_field field) {
     uint64_t value = 0;
-    if (UNLIKELY(at[1] & field))
+    if (UNLIKELY(at[1] >= field && at[1] & field))
         memcpy(&value, at + record_field_offset(at, field), record_fields_bytes(field));
     return value;
 }
@@ -155,7 +155,7 @@ static inline size_t record_value_offset(const uint8_t *at) {
 }
 
 static inline bool record_is_outside(const uint8_t *at) {
-    return record_value_length_field(at) == RECORD_VALUE_IS_OUTSIDE;
+    return !record_is_plain(at) && record_value_length_field(at) == RECORD_VALUE_IS_OUTSIDE;
 }
 
 /* Only for a record that has one. */
@@ -280,7 +280,7 @@ static inline struct record record_decode(const uint8_t *at) {
 
 enum { INDEX_BYTES_PER_ITEM = 8 };
 
-static inline void record_view(const uint8_t *at, struct store_item *item) {
+static inline void record_view_fields(const uint8_t *at, struct store_item *item) {
     *item = (struct store_item){
         .key = record_key(at),
         .value = record_value(at),
@@ -294,6 +294,15 @@ static inline void record_view(const uint8_t *at, struct store_item *item) {
         .record = at,
         .type = ITEM_STRING, /* with a field left out, GCC would first clear the whole */
     };
+}
+
+static inline void record_view(const uint8_t *at, struct store_item *item) {
+    /* The usual record gets a copy of the code, in which every other field is known to be missing. */
+    if (LIKELY(at[1] <= FIELD_DEADLINE && record_is_plain(at))) {
+        record_view_fields(at, item);
+        return;
+    }
+    record_view_fields(at, item);
     if (LIKELY(record_kind(at) == KIND_STRING)) return;
     if (record_has_trees(at))
         item->footprint += large_value_in(item->value).tree_bytes - record_tree_weight(at);
