@@ -30,7 +30,7 @@ MANUAL_ROWS = {
     *"pause-growth pause-nothing pause-flushall pause-max-memory scan-delete idle-patterns".split(),
     *"mget connections values-1m evicting resizing keys-10m hset zadd hash-bytes zset-bytes".split(),
     *"unix-1 memcached-32 misses-scans json-misses json-cpu save-10m load-10m save-stall-10m".split(),
-    *"store-get-batched-speedup store-set-batched-speedup".split(),
+    *"store-get-batched-speedup store-get-batched-apart store-set-batched-speedup".split(),
 }
 
 

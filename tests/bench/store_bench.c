@@ -1,5 +1,6 @@
 /* Times the store with no sockets in the way. Prints JSON: the nanoseconds that a thread takes for one
- * operation, for GET and SET, batched and singly, on one thread and on two. */
+ * operation, for GET and SET, batched and singly: alone, beside another on its store, and beside one that has
+ * another store. Those three take turns, so that they share the machine's noise. */
 #include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
@@ -12,6 +13,7 @@
 #include "store/store.h"
 
 enum { KEY_BYTES = 20, VALUE_BYTES = 32, BATCH = 32, TTL_MS = 3600 * MS_PER_SECOND, MOST_THREADS = 2 };
+enum { TURNS = 15 };
 
 struct trial {
     const char *name;
@@ -114,13 +116,16 @@ static void start_worker(struct worker *worker, const cpu_set_t *cpu) {
     pthread_attr_destroy(&attributes);
 }
 
-/* Every thread does all of the model's batches. The slowest one's time counts. */
-static double time_operation_ns(struct worker model, const cpu_set_t *cpus, unsigned threads) {
+/* Every thread does all of the model's batches. The slowest one's time counts. Without a second store, there
+ * is no second thread. */
+static double time_operation_ns(struct worker model, const cpu_set_t *cpus, struct store *second_store) {
+    unsigned threads = second_store ? 2 : 1;
     pthread_barrier_t start;
     if (pthread_barrier_init(&start, NULL, threads) != 0) quit("cannot make a barrier");
     struct worker workers[MOST_THREADS];
     for (unsigned i = 0; i < threads; i++) {
         workers[i] = model;
+        if (i > 0) workers[i].store = second_store;
         workers[i].start = &start;
         workers[i].seed += i;
         start_worker(&workers[i], &cpus[i]);
@@ -166,19 +171,25 @@ int main(int argc, char **argv) {
         quit("usage: store_bench KEYS OPERATIONS_PER_THREAD (both from 1 to 4294967295)");
 
     cpu_set_t cpus[MOST_THREADS];
-    unsigned cpu_count = find_cpus(cpus);
+    size_t setups = find_cpus(cpus) > 1 ? 3 : 1;
     struct worker model = {
-        .store = create_filled_store(keys), .keys = keys, .batches = (operations + BATCH - 1) / BATCH};
-    char separator = '{';
+        .store = create_filled_store(keys), .keys = keys, .batches = operations / TURNS / BATCH + 1};
+    struct store *second_stores[] = {NULL, model.store, create_filled_store(keys)};
     for (size_t i = 0; i < COUNT_OF(trials); i++) {
         model.trial = trials[i];
-        for (unsigned threads = 1; threads <= cpu_count; threads++, separator = ',') {
-            model.seed += MOST_THREADS;
-            double operation_ns = time_operation_ns(model, cpus, threads);
-            printf("%c\"%s-%u\":%.2f", separator, trials[i].name, threads, operation_ns);
+        printf("%c\"%s\":", i ? ',' : '{', trials[i].name);
+        for (int turn = 0; turn < TURNS; turn++) {
+            putchar(turn ? ',' : '[');
+            for (size_t setup = 0; setup < setups; setup++) {
+                model.seed += MOST_THREADS;
+                printf("%c%.2f", setup ? ',' : '[', time_operation_ns(model, cpus, second_stores[setup]));
+            }
+            putchar(']');
         }
+        putchar(']');
     }
     puts("}");
-    store_destroy(model.store);
+    store_destroy(second_stores[1]);
+    store_destroy(second_stores[2]);
     return EXIT_SUCCESS;
 }
