@@ -45,5 +45,5 @@ static inline double double_max(double a, double b) {
     return a > b ? a : b;
 }
 
-/* 2^64 divided by it. A product with this has well-mixed high bits. */
+/* 2^64 divided by the golden ratio. A product with this has well-mixed high bits. */
 #define GOLDEN_RATIO UINT64_C(0x9E3779B97F4A7C15)

@@ -297,8 +297,8 @@ static enum store_result edit_and_report(struct store_access *access, const stru
 
 enum store_result store_edit(struct store_access *access, const struct store_key *key,
                              const struct edit *edit, enum store_cause cause, struct edit_outcome *outcome) {
-    struct edit_request
-        request; /* the rest is filled in, and clearing it would take a good part of the time */
+    /* The rest is filled in later. Clearing it would take a good part of the time. */
+    struct edit_request request;
     request.edit = edit;
     request.whole = NULL;
     request.replaces = false;
@@ -306,7 +306,8 @@ enum store_result store_edit(struct store_access *access, const struct store_key
     return edit_and_report(access, key, &request, outcome);
 }
 
-/* What can be refused comes first, and is told of last. */
+/* The addition comes first, as a limit can refuse it, and is told of last. The removal fails only for want of
+ * memory to copy a shared leaf, and then the addition is taken back; its own leaf is not shared. */
 enum store_result store_move_member(struct store_access *access, const struct store_key *from,
                                     const struct store_key *to, struct bytes cell) {
     struct edit_request addition = {.edit = &(struct edit){ITEM_SET, EDIT_PUT, .cells = cell},

@@ -7,6 +7,7 @@
 #include "config/defaults.h"
 #include "fuzz.h"
 #include "service/live_settings.h"
+#include "store/collections.h"
 #include "store/state.h"
 
 enum {
@@ -40,7 +41,7 @@ struct cache {
 
 struct outcome {
     uint64_t digest, evictions;
-    int64_t began_ms;
+    const struct cache *cache;
 };
 
 /* ---- The cache ---- */
@@ -96,19 +97,20 @@ static void stop_cache(struct cache *cache) {
     store_destroy(store);
 }
 
-static bool has_suggested;
+static bool may_suggest;
 
 const struct command *__real_lookup_suggestion(struct bytes name);
 const struct command *__wrap_lookup_suggestion(struct bytes name);
 
-/* Most of a mutated input is unknown commands, so only its first gets the slow search for a near one. */
+/* Most of a mutated input is unknown commands, so only one in some inputs gets the slow search for a near
+ * one. */
 const struct command *__wrap_lookup_suggestion(struct bytes name) {
-    if (has_suggested) return NULL;
-    has_suggested = true;
+    if (!may_suggest) return NULL;
+    may_suggest = false;
     return __real_lookup_suggestion(name);
 }
 
-/* Tokens, versions and clients count from 1 again, so that an input can name them. */
+/* Tokens, versions and clients count from 1 again, so that an input can name them, and chance starts over. */
 static struct cache *empty_cache(void) {
     static struct cache cache;
     if (cache.inputs_left == 0) {
@@ -116,13 +118,13 @@ static struct cache *empty_cache(void) {
         start_cache(&cache);
     }
     cache.inputs_left--;
-    has_suggested = false;
     cache.service.flush_at_ms = STORE_NEVER;
     fuzz_clock_begin_input();
     cache.input_began_ms = executor_tick(&cache.executor);
     store_clear(cache.executor.access, STORE_ALL_DATABASES);
     while (!store_settle(cache.executor.access, 1)) continue;
     cache.service.store->last_token = cache.service.store->last_version = cache.service.clients.last_id = 0;
+    cache.executor.access->random = 0;
     return &cache;
 }
 
@@ -238,10 +240,19 @@ static void play(struct cache *cache, struct script script, bool with_cuts) {
 static enum store_visit add_to_digest(void *context, const struct store_item *item) {
     struct outcome *outcome = context;
     int64_t deadline_ms = item->metadata.deadline_ms;
-    uint64_t hash = deadline_ms == STORE_NEVER ? 0 : (uint64_t)(deadline_ms - outcome->began_ms);
+    uint64_t hash = deadline_ms == STORE_NEVER ? 0 : (uint64_t)(deadline_ms - outcome->cache->input_began_ms);
     hash ^= item->metadata.flags ^ item->database;
     hash = XXH3_64bits_withSeed(item->key.data, item->key.length, hash);
-    outcome->digest += XXH3_64bits_withSeed(item->value.data, item->value.length, hash);
+    outcome->digest += XXH3_64bits_withSeed(item->value.data, item->value.length, hash + item->type);
+    if (item->type == ITEM_STRING) return STORE_KEEP;
+    struct collection collection;
+    store_open_item(outcome->cache->executor.access, item, &collection);
+    struct collection_cursor cursor;
+    collection_seek(&collection, 0, &cursor);
+    for (size_t rank = 0; rank < collection.count; rank++) {
+        struct bytes cell = cell_at(item->type, collection_next_cell(&cursor));
+        outcome->digest += XXH3_64bits_withSeed(cell.data, cell.length, hash + rank);
+    }
     return STORE_KEEP;
 }
 
@@ -254,8 +265,7 @@ static struct outcome inspect(struct cache *cache) {
     struct store_limits limits = store_get_limits(cache->service.store);
     REQUIRE(limits.eviction == EVICTION_NONE || !limits.max_items || stats.items <= limits.max_items);
 
-    struct outcome outcome = {.evictions = stats.counters[COUNTER_EVICTIONS],
-                              .began_ms = cache->input_began_ms};
+    struct outcome outcome = {.evictions = stats.counters[COUNTER_EVICTIONS], .cache = cache};
     struct store_scan scan = {
         .end = STORE_SCAN_END, .database = STORE_ALL_DATABASES, .visit = add_to_digest, .context = &outcome};
     while (stats.items && store_scan(cache->executor.access, &scan, 1000)) continue;
@@ -266,6 +276,7 @@ static struct outcome converse(const struct session_dialect *dialect, struct byt
     struct cache *cache = empty_cache();
     cache->speakers[0] = (struct speaker){.dialect = dialect};
     cache->speakers[1] = (struct speaker){.dialect = &redis_dialect};
+    may_suggest = script.length % 8 == 0;
     play(cache, (struct script){.rest = script}, with_cuts);
     struct outcome outcome = inspect(cache);
     if (outcome.evictions) cache->inputs_left = 0;
@@ -283,5 +294,5 @@ void conversation_fuzz(const struct session_dialect *dialect, struct bytes scrip
     /* The choice of what to evict has some chance in it, and scripts may be left from earlier inputs. */
     if (fuzz_script_has_run() || cut.evictions || !has_pieces((struct script){.rest = script})) return;
     struct outcome whole = converse(dialect, script, false);
-    REQUIRE(fuzz_script_has_run() || cut.digest == whole.digest);
+    REQUIRE(fuzz_script_has_run() || whole.evictions || cut.digest == whole.digest);
 }

@@ -1,6 +1,7 @@
 #include "files.h"
 
 #include <fcntl.h>
+#include <sanitizer/asan_interface.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -149,7 +150,8 @@ static struct store_access *begin_input(void) {
 
 static enum store_visit decompress_item(void *access, const struct store_item *item) {
     struct store_item raw = *item;
-    if (store_decompress(access, &raw)) REQUIRE(raw.value.length == item->value.length);
+    if (store_decompress(access, &raw))
+        REQUIRE(!__asan_region_is_poisoned((void *)raw.value.data, raw.value.length));
     return STORE_KEEP;
 }
 

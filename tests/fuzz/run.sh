@@ -17,7 +17,7 @@ mkdir -p "$out/corpus/$target" "$out/found"
 export ASAN_OPTIONS=quarantine_size_mb=4:allocator_release_to_os_interval_ms=-1:malloc_context_size=6
 export UBSAN_OPTIONS=print_stacktrace=1
 # Leaks are looked for once, at the end. Inputs that run fast are mutated more often.
-if "$out/fuzz-$target" -max_total_time="$seconds" -max_len=2048 -timeout=60 -detect_leaks=0 \
+if "$out/fuzz-$target" -max_total_time="$seconds" -max_len=2048 -timeout=60 -detect_leaks=0 -reload=0 \
     -entropic_scale_per_exec_time=1 -entropic_feature_frequency_threshold=8 \
     -close_fd_mask=2 -print_final_stats=1 -dict="$here/words/$words.dict" -artifact_prefix="$out/found/$target-" \
     "$@" "$out/corpus/$target" "$here/seeds/$target" >"$log" 2>&1; then

@@ -38,7 +38,7 @@ DESCRIPTIONS = {
     "/metrics": lambda daemon, client: fields(r"^(\w+(?:\{[ds].*\})?)\S* (.*)$", fetch(daemon, "/metrics")),
 }
 # These differ between two processes, or say how much memory, time or traffic the build needs.
-MEASURED = re.compile(r"port|addr|pid|process_id|run_id|version|bytes|memory(_\w+)?$|mem|cpu|rusage|^fd$|buf")
+MEASURED = re.compile(r"port|addr|pid|process_id|run_id|version|cpu|rusage|^fd$|^(?!.*max).*(bytes|mem|buf)")
 
 # The topic and field, and today's value.
 CHANGED = {

@@ -100,7 +100,8 @@ static inline size_t record_field_offset(const uint8_t *at, enum record_field fi
     return RECORD_HEADER_BYTES + record_fields_bytes(at[1] & (field - 1));
 }
 
-/* 0 if the record lacks it. */
+/* 0 if the record lacks it. The first comparison lets the compiler drop this where `fields` is known to be
+ * low. */
 static inline uint64_t record_field(const uint8_t *at, enum record_field field) {
     uint64_t value = 0;
     if (UNLIKELY(at[1] >= field && at[1] & field))
