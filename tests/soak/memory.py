@@ -9,7 +9,8 @@ from pathlib import Path
 from dialects import require
 
 MIB = 2**20
-ALLOWED_OVERHEAD = 10 * MIB
+PROGRAM_BYTES = 10 * MIB
+THREAD_BYTES = MIB  # glibc keeps this much free at the end of each thread's heap; see server/process.c
 ALLOWED_GROWTH = 2 * MIB
 ARENA_BYTES = 64 * MIB  # glibc reserves this much for a thread's malloc, and opens it as it grows
 
@@ -64,7 +65,7 @@ def take_sample(pid: int, info: dict[str, int]) -> Sample:
     return sample | {title: info[name] for name, title in OWN_ACCOUNT.items()}
 
 
-def check_memory(samples: list[Sample], at_rest: Sample, max_memory: int) -> None:
+def check_memory(samples: list[Sample], at_rest: Sample, max_memory: int, threads: int) -> None:
     """Buffers come and go, so quarters are compared by their medians. The cache fills in the first."""
     count = len(samples) // 4
     quarters = [samples[n * count : (n + 1) * count] for n in range(4)]
@@ -79,4 +80,5 @@ def check_memory(samples: list[Sample], at_rest: Sample, max_memory: int) -> Non
         return
     cause = max(KINDS, key=growth.__getitem__)
     require(growth[RSS] <= ALLOWED_GROWTH, f"RSS grew, most of all in {cause.strip()}")
-    require(at_rest[RSS] <= max_memory + ALLOWED_OVERHEAD, "RSS is too far above max_memory")
+    most_bytes = max_memory + PROGRAM_BYTES + threads * THREAD_BYTES
+    require(at_rest[RSS] <= most_bytes, "RSS is too far above max_memory")

@@ -26,7 +26,7 @@ VISITORS, COLLECTORS = 6, 2
 MAX_MEMORY = 32 * MIB
 SETTINGS = {"threads": 4, "max_memory": MAX_MEMORY, "sync": "immediate", "tracking_max_keys": 20}
 REPORT_SECONDS = 30
-FEWEST_SECONDS = 120  # a quarter for the cache to fill and malloc to settle
+FEWEST_SECONDS = 300  # a quarter for the cache to fill and malloc to settle
 
 # Fields of STATS and INFO that must have been above 0, and that must never be.
 MUST_HAPPEN = [
@@ -160,13 +160,14 @@ def main() -> None:
         with running_daemon(arguments.binary, ports, flags) as monitor:
             samples = soak(monitor, clients, arguments.seconds)
             at_rest = sample_at_rest(monitor)
+            threads = len(os.listdir(f"/proc/{monitor.pid}/task"))
         with running_daemon(arguments.binary, ports, flags):
             for owner in owners:
                 owner.check_restored()
     try:
         check_work(sum((client.counts for client in clients), Counter[str]()), monitor.highest)
     finally:
-        check_memory(samples, at_rest, MAX_MEMORY)
+        check_memory(samples, at_rest, MAX_MEMORY, threads)
     print("passed")
 
 
