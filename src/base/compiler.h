@@ -7,7 +7,7 @@
 /* For the few functions that every request goes through: all that they call is inlined, up to what is
  * marked OUT_OF_LINE. Then a record's header, say, is decoded once and not by each accessor. A
  * sanitizer's build would take minutes over it. */
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__) || defined(UNDER_FUZZER)
 #define HOT_PATH
 #else
 #define HOT_PATH __attribute__((flatten))

@@ -4,7 +4,7 @@ FUZZ_SECONDS ?= 3
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard tests/fuzz/targets/*.c)))
 FUZZ_CC ?= clang
 
-VARIANT_FLAGS_fuzz = $(VARIANT_FLAGS_asan) -fsanitize-coverage=inline-8bit-counters,pc-table
+VARIANT_FLAGS_fuzz = $(VARIANT_FLAGS_asan) -DUNDER_FUZZER -fsanitize-coverage=inline-8bit-counters,pc-table
 
 # Debian split the sanitizers' libraries off from clang in version 12, and Ubuntu in 23.04.
 FUZZ_PACKAGES = clang llvm $(shell apt-cache show libclang-rt-dev >/dev/null 2>&1 && echo libclang-rt-dev)
