@@ -137,7 +137,9 @@ help: ## List the targets
 # The sanitizers of GCC 13, Clang 17 and older crash at random where the kernel randomises addresses with more
 # than 28 bits. Some containers forbid turning that off, hence the trial run.
 FIXED_ADDRESSES = $(shell setarch -R true 2>/dev/null && echo setarch -R)
-TEST_PREFIX_asan = SANITIZER=asan ASAN_OPTIONS=abort_on_error=1 UBSAN_OPTIONS=print_stacktrace=1 $(FIXED_ADDRESSES)
+# They also misjudge the thread-local block of a loaded library now and then, and the leak check crashes on it.
+TEST_PREFIX_asan = SANITIZER=asan ASAN_OPTIONS=abort_on_error=1:intercept_tls_get_addr=0 \
+	UBSAN_OPTIONS=print_stacktrace=1 $(FIXED_ADDRESSES)
 TEST_PREFIX_tsan = SANITIZER=tsan TSAN_OPTIONS=halt_on_error=1:abort_on_error=1 $(FIXED_ADDRESSES)
 TEST_PREFIX = $(TEST_PREFIX_$(VARIANT))
 E2E_WORKERS ?= 2

@@ -15,6 +15,8 @@ esac
 mkdir -p "$out/corpus/$target" "$out/found"
 # A short quarantine outlasts an input, and saves a page fault for nearly every allocation.
 export ASAN_OPTIONS=quarantine_size_mb=4:allocator_release_to_os_interval_ms=-1:malloc_context_size=6
+# The Makefile says why, at TEST_PREFIX_asan.
+ASAN_OPTIONS=$ASAN_OPTIONS:intercept_tls_get_addr=0
 export UBSAN_OPTIONS=print_stacktrace=1
 # Leaks are looked for once, at the end. Inputs that run fast are mutated more often.
 if "$out/fuzz-$target" -max_total_time="$seconds" -max_len=2048 -timeout=60 -detect_leaks=0 -reload=0 \
