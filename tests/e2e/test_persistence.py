@@ -2,6 +2,7 @@
 
 import os
 import resource
+import re
 import shutil
 import subprocess
 import time
@@ -287,7 +288,8 @@ def test_files_that_have_gone_come_back_unasked(start_on, data, sync, mishap):
     mishap(data)
     eventually(lambda: (data / "snapshot").exists() and len(list(data.iterdir())) == count)
     client.call("SET", "b", 2)
-    eventually(lambda: "database 0: 2 values" in run("--verify", data).stdout)
+    # If the save was still under way, b is in both files.
+    eventually(lambda: re.search("database 0: [23] values", run("--verify", data).stdout))
     daemon.kill()
     assert start_on(sync).connect().call("MGET", "a", "b") == [b"1", b"2"]
 

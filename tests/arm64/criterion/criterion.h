@@ -33,6 +33,8 @@ _Noreturn void test_fail(const char *file, int line, const char *condition);
 #define cr_assert(condition, ...)                                                                            \
     ((condition) ? (void)0 : (printf(" " __VA_ARGS__), test_fail(__FILE__, __LINE__, #condition)))
 
+#define cr_skip_test(reason) (printf("skipped %s: %s\n", __func__, reason), exit(EXIT_SUCCESS))
+
 #define cr_assert_fail(...) cr_assert(false, __VA_ARGS__)
 #define cr_assert_not(condition, ...) cr_assert(!(condition), __VA_ARGS__)
 #define cr_assert_null(pointer, ...) cr_assert((pointer) == NULL, __VA_ARGS__)

@@ -322,7 +322,10 @@ Test(store_growth, a_removal_that_gets_no_memory_keeps_the_collection) {
     buffer_reserve(&pages, REGION_PAGES * sizeof(char *));
     struct rlimit usual;
     getrlimit(RLIMIT_AS, &usual);
-    setrlimit(RLIMIT_AS, &(struct rlimit){0, usual.rlim_max});
+    struct rlimit none = {0, usual.rlim_max};
+    setrlimit(RLIMIT_AS, &none);
+    getrlimit(RLIMIT_AS, &none);
+    if (none.rlim_cur) cr_skip_test("qemu ignores a limit on address space");
     for (char *page = NULL; (page = pool_take(store_pool(rig.store), PAGE_BYTES));)
         buffer_append(&pages, (const void *)&page, sizeof page);
 
