@@ -58,6 +58,15 @@ bool call_pop_count(const struct call *call, size_t index, int64_t *count) {
     return call_at_least(call, index, 0, "value is out of range, must be positive", count);
 }
 
+bool call_open_for_pop(const struct call *call, enum item_type type, struct collection *set, size_t *count) {
+    int64_t wanted = 1;
+    if ((call->count > 3 && !call_fail_syntax(call, 3)) ||
+        (call->count == 3 && !call_pop_count(call, 2, &wanted)) || !call_open(call, 0, type, STORE_PEEK, set))
+        return false;
+    *count = size_min((size_t)wanted, set->count);
+    return true;
+}
+
 bool call_signed_count(const struct call *call, size_t index, int64_t *count) {
     return call_integer(call, index, count) &&
            call_require(

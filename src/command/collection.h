@@ -31,6 +31,9 @@ bool call_at_least(const struct call *call, size_t index, int64_t least, const c
 /* How many to pop. */
 bool call_pop_count(const struct call *call, size_t index, int64_t *count);
 
+/* For `key [count]` on a set or a sorted set. `count` is at most what it has. */
+bool call_open_for_pop(const struct call *call, enum item_type type, struct collection *set, size_t *count);
+
 /* A whole number whose negative is one too. */
 bool call_signed_count(const struct call *call, size_t index, int64_t *count);
 

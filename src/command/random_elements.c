@@ -123,16 +123,13 @@ static void pop_random(const struct call *call, const struct collection *set, si
 }
 
 void command_spop(struct call *call) {
-    int64_t count = 1;
     struct collection set;
-    if ((call->count > 3 && !call_fail_syntax(call, 3)) ||
-        (call->count == 3 && !call_pop_count(call, 2, &count)) ||
-        !call_open(call, 0, ITEM_SET, STORE_PEEK, &set))
-        return;
+    size_t count = 0;
+    if (!call_open_for_pop(call, ITEM_SET, &set, &count)) return;
     struct reply_mark mark = reply_mark(call->reply);
     if (set.count == 0 && call->count == 2) {
         reply_null(call->reply);
     } else {
-        pop_random(call, &set, size_min((size_t)count, set.count), &mark);
+        pop_random(call, &set, count, &mark);
     }
 }

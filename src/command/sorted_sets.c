@@ -129,13 +129,9 @@ void command_zrevrank(struct call *call) {
 }
 
 static void pop(const struct call *call, bool from_start, enum store_cause cause) {
-    int64_t wanted = 1;
     struct collection set;
-    if ((call->count > 3 && !call_fail_syntax(call, 3)) ||
-        (call->count == 3 && !call_pop_count(call, 2, &wanted)) ||
-        !call_open(call, 0, ITEM_SORTED_SET, STORE_PEEK, &set))
-        return;
-    size_t count = size_min((size_t)wanted, set.count);
+    size_t count = 0;
+    if (!call_open_for_pop(call, ITEM_SORTED_SET, &set, &count)) return;
     enum element_shape shape = call->count == 3 ? SHAPE_PAIR : SHAPE_FLAT;
     struct reply_mark mark = reply_mark(call->reply);
     reply_element_array(call->reply, count, shape);

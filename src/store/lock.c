@@ -12,6 +12,9 @@ enum {
     MOST_DOUBLINGS = 5
 };
 
+/* What a thread does when an open step stands in its way. */
+enum patience { WAITS, GIVES_WAY, GIVES_UP };
+
 static void relax_cpu(void) {
 #if defined(__x86_64__)
     __builtin_ia32_pause();
@@ -45,13 +48,14 @@ static bool must_give_way(const struct store_access *access, const struct shard 
     return (awaited && lock_is_held(access, awaited)) || is_kept_by_open_step(access->store, wanted, tries);
 }
 
-/* False if it let go of all that it held, and has not kept this shard either. */
-OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shard, bool may_give_way) {
+/* False if it gave way or gave up. It then holds nothing, and not this shard either. */
+OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shard, enum patience patience) {
     bool announces = access->is_open && access->held_count > 0, gave_way = false;
     if (announces) access->store->open_step_awaits = shard;
     for (size_t tries = 0;
          atomic_load_explicit(&shard->owner, memory_order_relaxed) || !lock_borrow(access, shard); tries++) {
-        if (may_give_way && must_give_way(access, shard, tries)) {
+        if (patience == GIVES_UP && is_kept_by_open_step(access->store, shard, tries)) return false;
+        if (patience == GIVES_WAY && must_give_way(access, shard, tries)) {
             lock_let_go(access);
             gave_way = true;
         }
@@ -62,19 +66,20 @@ OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shar
     return !gave_way;
 }
 
-static inline bool hold(struct store_access *access, unsigned number, bool may_give_way) {
+static inline bool hold(struct store_access *access, unsigned number, enum patience patience) {
     struct shard *shard = &access->store->shards[number];
-    if (UNLIKELY(!lock_borrow(access, shard)) && !wait_for(access, shard, may_give_way)) return false;
+    if (UNLIKELY(!lock_borrow(access, shard)) && !wait_for(access, shard, patience)) return false;
     access->held[access->held_count++] = (uint8_t)number;
     return true;
 }
 
-/* The stripe stays with a shard that is held, but it may have moved while we waited. NULL if it gave way. */
-static inline struct shard *hold_stripe(struct store_access *access, unsigned stripe) {
+/* The stripe stays with a shard that is held, but it may have moved while we waited. */
+static inline struct shard *hold_stripe(struct store_access *access, unsigned stripe,
+                                        enum patience patience) {
     for (;;) {
         unsigned number = store_shard_number(access->store, stripe);
         struct shard *shard = &access->store->shards[number];
-        if (UNLIKELY(!hold(access, number, true))) return NULL;
+        if (UNLIKELY(!hold(access, number, patience))) return NULL;
         if (LIKELY(number == store_shard_number(access->store, stripe))) return shard;
         access->held_count--;
         lock_return(shard);
@@ -83,7 +88,7 @@ static inline struct shard *hold_stripe(struct store_access *access, unsigned st
 
 OUT_OF_LINE bool lock_add_stripe(struct store_access *access, unsigned stripe) {
     return lock_is_held(access, &access->store->shards[store_shard_number(access->store, stripe)]) ||
-           hold_stripe(access, stripe);
+           hold_stripe(access, stripe, GIVES_WAY);
 }
 
 struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
@@ -92,29 +97,18 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
         return &access->store->shards[store_shard_number(access->store, stripe)];
     }
     lock_prefetch_next(access);
-    return hold_stripe(access, stripe);
+    return hold_stripe(access, stripe, GIVES_WAY);
 }
 
 struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe) {
     if (access->depth > 0) return lock_stripe(access, stripe);
-    struct store *store = access->store;
-    for (size_t tries = 0;; back_off(tries++)) {
-        unsigned number = store_shard_number(store, stripe);
-        struct shard *shard = &store->shards[number];
-        if (!atomic_load_explicit(&shard->owner, memory_order_relaxed) && lock_try(access, shard)) {
-            if (number == store_shard_number(store, stripe)) {
-                access->depth++;
-                return shard;
-            }
-            lock_let_go(access);
-        } else if (is_kept_by_open_step(store, shard, tries)) {
-            return NULL;
-        }
-    }
+    struct shard *shard = hold_stripe(access, stripe, GIVES_UP);
+    if (shard) access->depth++;
+    return shard;
 }
 
 void lock_add_unused(struct store_access *access, struct shard *shard) {
-    if (!lock_is_held(access, shard)) hold(access, (unsigned)(shard - access->store->shards), false);
+    if (!lock_is_held(access, shard)) hold(access, (unsigned)(shard - access->store->shards), WAITS);
 }
 
 bool lock_try(struct store_access *access, struct shard *shard) {
