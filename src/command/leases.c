@@ -121,6 +121,8 @@ void command_fetch(struct call *call) {
     store_fetch(call->access, call->keys, request, &answer);
     if (answer.state == FETCH_WRONG_TYPE) {
         call_check_stored(call, STORE_WRONG_TYPE);
+    } else if (answer.item.type == ITEM_UNREADABLE) {
+        call_fail_memory(call);
     } else if (answer.state == FETCH_REFUSED) {
         reply_error(call->reply,
                     "ERR no lease can be granted now: the limit is %d leases, with %d MiB of keys",

@@ -29,17 +29,20 @@ struct blob *set_stage_value(struct store_access *access, struct blob *upload, s
     return blob;
 }
 
-/* Whether the condition holds. Takes over what is to be kept of the old item. */
-OUT_OF_LINE static bool consult_old(struct store_access *access, const struct store_key *key,
-                                    const struct set_request *request, struct store_metadata *metadata) {
+/* SET_STORED if the condition holds. Takes over what is to be kept of the old item. */
+OUT_OF_LINE static struct set_result consult_old(struct store_access *access, const struct store_key *key,
+                                                 const struct set_request *request,
+                                                 struct store_metadata *metadata) {
     struct store_item old;
     bool found =
         (request->condition == SET_IF_EQUAL ? store_get_any : store_find)(access, key, STORE_PEEK, &old);
+    if (found && old.type == ITEM_UNREADABLE) return (struct set_result){SET_FAILED, STORE_NO_MEMORY};
     if (found && request->keeps_deadline) {
         metadata->deadline_ms = old.metadata.deadline_ms;
         if (request->keeps_grace) metadata->grace_ms = old.metadata.grace_ms;
     }
-    return set_condition_holds(request->condition, request->expected, found ? &old : NULL);
+    bool holds = set_condition_holds(request->condition, request->expected, found ? &old : NULL);
+    return (struct set_result){holds ? SET_STORED : SET_UNMET, STORE_OK};
 }
 
 struct set_result set_value(const struct executor *executor, const struct store_key *key,
@@ -47,9 +50,10 @@ struct set_result set_value(const struct executor *executor, const struct store_
     if (!set_allows_length(&executor->options, request->value.length))
         return (struct set_result){SET_TOO_LONG, STORE_OK};
     struct store_metadata metadata = request->metadata;
-    if ((request->condition != SET_ALWAYS || request->keeps_deadline) &&
-        !consult_old(executor->access, key, request, &metadata))
-        return (struct set_result){SET_UNMET, STORE_OK};
+    if (request->condition != SET_ALWAYS || request->keeps_deadline) {
+        struct set_result verdict = consult_old(executor->access, key, request, &metadata);
+        if (verdict.outcome != SET_STORED) return verdict;
+    }
     enum store_result result = store_put(executor->access, key, request->value, metadata, CAUSE_SET);
     return (struct set_result){result == STORE_OK ? SET_STORED : SET_FAILED, result};
 }

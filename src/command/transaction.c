@@ -165,6 +165,9 @@ static void run_queue(const struct call *exec, struct transaction *transaction) 
         }
     }
     store_offer_blob(exec->access, NULL);
+    /* Unused capacity counts against max_client_buffers too. */
+    struct buffer *out = exec->reply->out;
+    if (out->capacity > out->limit && !out->failed) buffer_resize(out, buffer_length(out) + 1);
 }
 
 void command_exec(struct call *call) {

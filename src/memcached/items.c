@@ -128,7 +128,7 @@ static enum memcached_outcome put_stale(const struct memcached_call *call, struc
 static enum memcached_outcome compare_and_put(const struct memcached_call *call) {
     const struct memcached_request *request = call->request;
     struct store_item item;
-    if (!store_get(call->access, call->key, STORE_PEEK, &item)) {
+    if (!store_find(call->access, call->key, STORE_PEEK, &item) || item.type != ITEM_STRING) {
         /* Who won a missing key was given the lease's token as its CAS value. */
         uint64_t token = store_lease_token(call->access, call->key);
         if (!token) return OUTCOME_NOT_FOUND;

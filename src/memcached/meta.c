@@ -160,7 +160,7 @@ void memcached_meta_get(const struct memcached_call *call) {
     /* A client that asks for the CAS value and not for the value cannot take a win for data. */
     if (!found && standing_token && memcached_has(call->request, 'c') && !memcached_has(call->request, 'v')) {
         store_fetch(call->access, call->key, (struct fetch_request){.look = STORE_PEEK}, &answer);
-        found = true;
+        found = answer.state != FETCH_REFUSED;
     }
     if (answer.state != FETCH_MISS && answer.state != FETCH_REFRESH) answer.token = standing_token;
     if (memcached_has(call->request, 'T')) memcached_record_touch(call, found);

@@ -158,19 +158,19 @@ void broker_set_limits(struct broker *broker, size_t max_client_buffers, size_t 
     broker->router.tracking.most_keys = tracking_max_keys;
 }
 
-static bool is_out_of_tune(const struct broker *broker) {
+static bool observer_is_outdated(const struct broker *broker) {
     return broker->is_observing !=
            (broker->router.topics.hearing_changes > 0 || broker->router.tracking.tracker_count > 0);
 }
 
 void broker_update_observer(struct broker *broker, struct store_access *access) {
     broker_lock(broker);
-    bool is_due = is_out_of_tune(broker);
+    bool is_due = observer_is_outdated(broker);
     broker_unlock(broker);
     if (!is_due) return;
     store_lock_all(access);
     broker_lock(broker);
-    if (is_out_of_tune(broker)) {
+    if (observer_is_outdated(broker)) {
         broker->is_observing = !broker->is_observing;
         (broker->is_observing ? store_observe : store_unobserve)(access, &broker->observer);
     }

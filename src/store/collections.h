@@ -27,7 +27,8 @@ static inline size_t store_item_bytes(const struct store_item *item) {
 enum store_result store_edit(struct store_access *access, const struct store_key *key,
                              const struct edit *edit, enum store_cause cause, struct edit_outcome *outcome);
 
-/* Moves a member, given as its cell, between two sets. It is in the first, and the keys differ. */
+/* Moves a member, given as its cell, between two sets. It is in the first, and the keys differ. If it
+ * fails, observers may hear that the member came to the second and left again. */
 enum store_result store_move_member(struct store_access *access, const struct store_key *from,
                                     const struct store_key *to, struct bytes cell);
 

@@ -228,6 +228,13 @@ def test_a_read_that_passes_max_client_buffers_gets_an_error_and_keeps_its_conne
     assert client.call("MGET", *"k" * 500) == [value] * 500
 
 
+def test_a_transaction_whose_reply_nearly_fills_max_client_buffers_is_answered(start):
+    client, value = start("--max-client-buffers=16mb", "--max-value-size=1mb").connect(), b"v" * 4000
+    client.call("SET", "k", value)
+    replies = client.pipeline([["MULTI"], ["MGET", *"k" * 3900], ["PING"], ["EXEC"]])
+    assert replies[-1] == [[value] * 3900, "PONG"]
+
+
 def test_a_script_of_a_subscriber_is_no_subscriber(client):
     client.pipeline([["HELLO", 3], ["SUBSCRIBE", "news"]])
     assert client.call("EVAL", "return redis.call('PING')", 0) == "PONG"

@@ -16,7 +16,9 @@ from pathlib import Path
 
 import pytest
 from harness import SANITIZER, Client, Error, encode, eventually
+from memcached_client import BOTH_PORTS, connect_memcached
 from ordeal import KIB, MIB, assert_error, needs_plain_build, ordeal_fixture  # noqa: F401
+from texts import text, write_calmly
 
 DAY = 86400
 
@@ -355,6 +357,25 @@ def test_a_write_without_memory_happens_whole_or_not_at_all(starved, name, count
         else:
             assert is_written or (is_unchanged and len(replies) < len(commands))
     assert is_written
+
+
+@needs_plain_build
+def test_a_value_with_no_memory_to_decompress_it_is_not_taken_for_another_or_none(starved):
+    cache = starved("--threads=1", "--max-memory=8mb", listeners=BOTH_PORTS)
+    client, memcached = cache.bystander, connect_memcached(cache.daemon)
+    written = {f"{number}": text(number, 100_000) for number in range(90)}
+    write_calmly(client, written)
+    assert client.call("CONFIG", "SET", "compression", "off") == "OK"
+    stale, live, *_ = (key for key in written if client.call("MEMORY", "USAGE", key) < 100_000)
+    time.sleep(1.5)  # or the worker may free its large buffers later, and then have none for a reply
+    cas = memcached.cas(live)
+    assert memcached.ask(f"md {stale} I E7", f"mg {stale} c") == "HD|HD c7 X W"
+    with cache.plan.failing(0, 2**40):
+        assert_error(client.call("FETCH", live), "memory")
+        assert_error(client.call("SET", live, "new", "IFEQ", "other"), "memory")
+        assert memcached.ask(f"cas {live} 0 0 3 {cas + 1}", "new") == "EXISTS"
+        assert memcached.ask(f"mg {stale} c s") == "EN"
+    assert client.call("FETCH", stale)[1] == written[stale] and client.call("GET", live) == written[live]
 
 
 TOUR = [
