@@ -83,7 +83,7 @@ def render(results: Results) -> str | None:
     groups = {
         title: leads
         for title, rows in results.groups()
-        if (leads := [(row, lead) for row, cells in rows if (lead := find_lead(cells))])
+        if (leads := [(row, lead) for row, cells in rows if (lead := find_lead(row, cells))])
     }
     if not groups:
         return None

@@ -21,6 +21,7 @@ class Row:
     group: str
     title: str
     unit: str
+    is_contest: bool = True  # whether one server's figure over another's says which is better
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import table
 from catalog import ROWS
-from results import Cells, Results, find_lead, format_figure, short_name
+from model import Row
+from results import Cells, Results, find_lead, short_name
 
 START, END = "<!--figures-->\n", "<!--/figures-->\n"
 
@@ -34,24 +35,27 @@ MANUAL_ROWS = {
 }
 
 
-def is_lost(cells: Cells) -> bool:
-    lead = find_lead(cells)
+def is_lost(row: Row, cells: Cells) -> bool:
+    lead = find_lead(row, cells)
     return lead.ratio < 1 if lead else bool(cells["mayfly"].failure)
 
 
 def manual_table(results: Results) -> str:
-    shown = {name: cells for name, cells in results.rows.items() if name in MANUAL_ROWS or is_lost(cells)}
+    names = MANUAL_ROWS | {row.name for row in ROWS if is_lost(row, results.rows[row.name])}
+    shown = {name: results.rows[name] for name in names}
     return table.render(replace(results, rows=shown), table.compact)
 
 
 def readme_table(results: Results) -> str:
     units = {row.name: row.unit for row in ROWS}
     lines = [["", *map(short_name, results.versions)]]
+    notes: list[str] = []
     for name, title in README_ROWS.items():
-        figures = [results.rows[name][server].median() for server in results.versions]
-        unit = README_UNITS[units[name]]
-        lines.append([title, *(format_figure(figure) + unit if figure else "failed" for figure in figures)])
-    return "\n".join(table.compact(lines, text_columns=1)) + f"\n\n{results.describe_servers()}\n"
+        cells, unit = results.rows[name], README_UNITS[units[name]]
+        figures = [table.format_cell(server, cells[server], notes, unit) for server in results.versions]
+        lines.append([title, *figures])
+    rows = "\n".join(table.compact(lines, text_columns=1))
+    return "\n\n".join([rows, *table.number_notes(notes), results.describe_servers()]) + "\n"
 
 
 def with_figures(page: Path, figures: str) -> str:

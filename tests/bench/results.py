@@ -48,11 +48,11 @@ class Lead:
         return f"{bound}{self.ratio:,.{2 if self.ratio < 10 else 0}f}"
 
 
-def find_lead(cells: Cells) -> Lead | None:
+def find_lead(row: Row, cells: Cells) -> Lead | None:
     """Lower is better in every row that a peer can run. None where the figures give no ratio."""
     peers = {name: figure for name, cell in cells.items() if (figure := cell.median())}
     ours = peers.pop("mayfly", None)
-    if not ours or not peers:
+    if not ours or not peers or not row.is_contest:
         return None
     peer = min(peers, key=lambda name: peers[name].value)
     if ours.value <= 0 or (ours.at_least and peers[peer].at_least):

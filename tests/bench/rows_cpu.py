@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import statistics
-import time
 from dataclasses import replace
 
 from databases import LARGE_KEYS
@@ -29,6 +28,7 @@ def steady(workloads: dict[Row, Traffic], setup: Setup = Setup()) -> Experiment:
         scaled = {row.name: replace(each, keys=trial.scaled(each.keys)) for row, each in workloads.items()}
         with running(trial, setup) as server:
             fill(server, next(iter(scaled.values())))
+            server.wait_until_idle()
             for name, traffic in scaled.items():
                 if name in trial.rows:
                     yield name, without_misses(send_for(server, traffic, RUN_MS)).cpu_per_key()
@@ -79,7 +79,7 @@ def latency(trial: Trial) -> Figures:
     traffic = replace(UNPIPELINED, keys=trial.scaled(UNPIPELINED.keys), rate=20_000)
     with running(trial) as server:
         fill(server, traffic)
-        time.sleep(trial.scaled(RUN_MS) / 1000)  # for work that the fill left behind
+        server.wait_until_idle()
         outcome = without_misses(send_for(server, traffic, 3 * RUN_MS))
     yield "latency-p50", outcome.figure(outcome.p50_ns / 1000)
     yield "latency-p99", outcome.figure(outcome.p99_ns / 1000)
@@ -97,6 +97,7 @@ def mixed_sizes(name: str, title: str, traffic: Traffic) -> Experiment:
         with running(trial) as server:
             fill(server, scaled)
             send(server, replace(scaled, write_percent=100, requests=2 * scaled.keys, seed=scaled.seed + 1))
+            server.wait_until_idle()
             yield name, without_misses(send_for(server, scaled, 2 * RUN_MS)).cpu_per_key()
 
     return Experiment((cpu_row(name, f"{title}, depth {traffic.depth}", "sizes"),), run, noisy=True)

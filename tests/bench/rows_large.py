@@ -69,7 +69,7 @@ def after_one_fill(*steps: Step, setup: Setup = Setup(), full: bool = False) -> 
 EXPERIMENTS = (
     after_one_fill(
         pause("growth", "Growth from empty", None),
-        pause("nothing", "Nothing: the machine's noise", pauses.nothing),
+        Step(Row("pause-nothing", "pauses", "Nothing: the machine's noise", "ms", False), pauses.nothing),
         pause("dbsize", "DBSIZE in a loop", pauses.repeated("DBSIZE"), RESP_SPEAKERS),
         pause("info", "INFO in a loop", pauses.info),
         Step(cpu_row("keys-10m", "10M keys, depth 32"), many_keys),

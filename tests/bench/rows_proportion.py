@@ -23,7 +23,7 @@ WATCHES_PER_CLIENT = 100
 
 
 def ratio_row(name: str, title: str) -> Row:
-    return Row(name, "proportion", title, "× CPU")
+    return Row(name, "proportion", title, "× CPU", is_contest=False)
 
 
 def scan(connection: Connection) -> Iterator[bytes]:

@@ -225,6 +225,14 @@ class Server:
             raise Failure("its CPU clock cannot be read")
         return time.clock_gettime_ns(clock.value)
 
+    def wait_until_idle(self) -> None:
+        """For work that a fill has left behind, such as a rehash. One that never rests is measured anyway."""
+        for _ in range(self.trial.scaled(50)):
+            before_ns = self.cpu_ns()
+            time.sleep(0.1)
+            if self.cpu_ns() - before_ns < 10**7:
+                return
+
     def status_bytes(self, field: str) -> int:
         found = re.search(rf"{field}:\s*(\d+) kB", Path(f"/proc/{self.process.pid}/status").read_text())
         if not found:

@@ -10,10 +10,10 @@ from results import Cell, Results, find_lead, format_figure, short_name
 TEXT_COLUMNS = 2
 
 
-def format_cell(server: str, cell: Cell, notes: list[str]) -> str:
+def format_cell(server: str, cell: Cell, notes: list[str], unit: str = "") -> str:
     """Adds to `notes` what the cell refers to."""
     figure = cell.median()
-    text = format_figure(figure) if figure else "failed" if cell.failure else "n/a"
+    text = format_figure(figure) + unit if figure else "failed" if cell.failure else "n/a"
     remark = figure.note if figure else cell.failure
     if not remark:
         return text
@@ -21,6 +21,10 @@ def format_cell(server: str, cell: Cell, notes: list[str]) -> str:
     if note not in notes:
         notes.append(note)
     return f"{text} [{notes.index(note) + 1}]"
+
+
+def number_notes(notes: list[str]) -> list[str]:
+    return [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
 
 
 def align(lines: list[list[str]]) -> list[str]:
@@ -50,12 +54,12 @@ def render(results: Results, lay_out: Callable[[list[list[str]]], list[str]] = a
         lines.append([f"**{title}**"] + [""] * (len(header) - 1))
         for row, cells in rows:
             figures = [format_cell(server, cells[server], notes) for server in results.versions]
-            lines.append([row.title, row.unit, *figures, str(find_lead(cells) or "")])
+            lines.append([row.title, row.unit, *figures, str(find_lead(row, cells) or "")])
     paragraphs = [
         "\n".join(lay_out(lines)),
         "Lower is better, except in speed-ups. "
         "Lead is the best peer's figure over mayfly's: below 1, the peer wins.",
-        *(f"[{number}] {note}" for number, note in enumerate(notes, 1)),
+        *number_notes(notes),
         f"{results.machine}. {results.describe_servers()}",
     ]
     return "\n\n".join(paragraphs) + "\n"

@@ -67,7 +67,17 @@ def test_the_manual_has_its_chosen_rows_and_every_loss():
     lines = publish.manual_table(results).splitlines()
     assert "| Line protocol, depth 32 | ns/op | 1.00 | 0.500 | 0.50 |" in lines
     assert "| SADD to one large set | ns/op | failed [1] | 2.00 |" in lines
-    assert sum(line.endswith("| 2.00 | 2.00 |") for line in lines) == len(publish.MANUAL_ROWS)
+    assert "| Nothing: the machine's noise | ms | 1.00 | 2.00 |" in lines
+    contests = [row for row in ROWS if row.name in publish.MANUAL_ROWS and row.is_contest]
+    assert sum(line.endswith("| 2.00 | 2.00 |") for line in lines) == len(contests)
+
+
+def test_the_readme_keeps_the_notes():
+    results = whole_run()
+    results.rows["peak"]["memcached"] = Cell([Figure(1.5, note="it refused some writes")])
+    lines = publish.readme_table(results).splitlines()
+    assert "| Peak memory over the limit | 1.00× | 1.50× [1] |" in lines
+    assert "[1] memcached: it refused some writes" in lines
 
 
 def test_publishing_changes_only_what_is_between_the_markers(tmp_path):
