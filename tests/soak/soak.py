@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -133,6 +134,12 @@ def sample_at_rest(monitor: Monitor) -> Sample:
         time.sleep(0.1)
 
 
+def count_lasting(monitor: Monitor) -> int:
+    keyspace = monitor.connection.ask(b"INFO", b"keyspace")
+    counts = re.findall(rb"keys=(\d+),expires=(\d+)", keyspace)
+    return sum(int(keys) - int(expiring) for keys, expiring in counts)
+
+
 def check_work(checked: Counter[str], highest: Counter[str]) -> None:
     print("The clients:", ", ".join(f"{count:,} {name}" for name, count in sorted(checked.items())))
     print("The daemon:", ", ".join(f"{name} {highest[name]:,}" for name in MUST_HAPPEN))
@@ -161,10 +168,15 @@ def main() -> None:
             samples = soak(monitor, clients, arguments.seconds)
             at_rest = sample_at_rest(monitor)
             threads = len(os.listdir(f"/proc/{monitor.pid}/task"))
-        with running_daemon(arguments.binary, ports, flags):
+            lasting_before = count_lasting(monitor)
+        with running_daemon(arguments.binary, ports, flags) as restarted:
+            lasting_after = count_lasting(restarted)
             for owner in owners:
                 owner.check_restored()
+    print(f"Items with no deadline: {lasting_before:,} before the restart, and {lasting_after:,} after.")
     try:
+        # The cache is full, and a load lays it out anew.
+        require(lasting_after >= 0.9 * lasting_before, "the restart lost too many items")
         check_work(sum((client.counts for client in clients), Counter[str]()), monitor.highest)
     finally:
         check_memory(samples, at_rest, MAX_MEMORY, threads)
