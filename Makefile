@@ -156,8 +156,10 @@ test: ## Install what is missing, then run the unit and the end-to-end tests
 # TSan the tests whose clients take turns.
 ASAN_UNITS = !(store_model/in_a_cache_*|store_limits/*|restart_model/at_max_items*)
 TSAN_UNITS = !(store_model/*|store_limits/*|store_growth/*|collection_model/*|restart_model/*|insight/*|compression/*)
-TSAN_E2E = $(patsubst %,tests/e2e/test_%.py,client_memory compression concurrency engine events http_api leases \
-	log messages operations password_change persistence reload rounds script_atomicity tracking)
+TSAN_E2E = $(patsubst %,tests/e2e/test_%.py,client_memory compression concurrency events http_api leases \
+	log messages operations password_change persistence reload rounds script_atomicity tracking) \
+	$(addprefix tests/e2e/test_engine.py::test_,an_mset_that_races_for_the_last_items_stores_all_or_nothing \
+	a_lower_limit_holds_once_config_set_has_answered a_large_value_that_changes_while_it_is_sent_arrives_as_it_was)
 
 sanitize: ## Run most tests under ASan with UBSan, then those with threads under TSan
 	@$(MAKE) VARIANT=asan test UNIT_FILTER='$(ASAN_UNITS)'
