@@ -50,7 +50,7 @@ static inline bool overwrite_same_size(const struct target *target, struct bytes
                                        struct store_metadata metadata) {
     uint8_t *at = target->spot.at;
     struct record record = record_for(target->key, value, metadata);
-    if (!at || at[1] > FIELD_DEADLINE || at[1] != record_needed_fields(&record) || !record_is_plain(at) ||
+    if (at[1] > FIELD_DEADLINE || at[1] != record_needed_fields(&record) || !record_is_plain(at) ||
         record_value_length_field(at) != value.length || target_policy(target) == EVICTION_LRU)
         return false;
     struct shard *shard = target->shard;
@@ -87,11 +87,23 @@ OUT_OF_LINE static enum store_result put_in_the_past(struct store_access *access
     return STORE_OK;
 }
 
+OUT_OF_LINE HOT_PATH static enum store_result put_new_key(struct store_access *access,
+                                                          const struct store_key *key, struct bytes value,
+                                                          struct store_metadata metadata,
+                                                          enum store_cause cause) {
+    struct target target = {access, key, store_shard(access->store, key->hash), {0}};
+    if (!write_add_at_once(&target, record_for(key, value, metadata)))
+        return put_anew(access, key, target.spot, value, metadata, cause);
+    report_put(&target, cause);
+    return STORE_OK;
+}
+
 HOT_PATH enum store_result store_put(struct store_access *access, const struct store_key *key,
                                      struct bytes value, struct store_metadata metadata,
                                      enum store_cause cause) {
     if (UNLIKELY(metadata_gone_ms(metadata) <= access->now_ms)) return put_in_the_past(access, key);
     struct target target = target_find(access, key);
+    if (!target.spot.at) return put_new_key(access, key, value, metadata, cause);
     if (!overwrite_same_size(&target, value, metadata))
         return put_anew(access, key, target.spot, value, metadata, cause);
     report_put(&target, cause);

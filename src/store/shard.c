@@ -53,6 +53,7 @@ void shard_publish(struct shard *shard) {
     tally_set(&summary->earliest_ms, (uint64_t)shard->segments.earliest_ms);
     tally_set(&summary->spare_bytes, segments_spare_bytes(&shard->segments));
     tally_set(&summary->items, shard->sizes.items);
+    tally_set(&summary->is_untidy, true);
 }
 
 bool shard_confirm_head(struct shard *shard, enum queue_id queue) {
@@ -326,7 +327,8 @@ OUT_OF_LINE bool shard_shrink(struct shard *shard, bool tight) {
             index_destroy(owner.memory, index);
             return true;
         }
-        if (index_shrink(index, &owner, tight)) return true;
+        if ((tight || shard->sizes.items < shard->most_items) && index_shrink(index, &owner, tight))
+            return true;
     }
     shard->most_items = shard->sizes.items;
     if (shard->segments.count == 0) segments_clear(&shard->segments, shard_pool(shard));

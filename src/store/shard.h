@@ -31,6 +31,7 @@ struct shard_summary {
     struct tally earliest_ms;
     struct tally spare_bytes;
     struct tally items;
+    struct tally is_untidy; /* it has changed since tidying last found nothing to do */
 };
 
 /* Of the live items of one database. */

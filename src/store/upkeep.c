@@ -136,14 +136,24 @@ bool store_settle(struct store_access *access, int64_t budget_ns) {
 
 /* ---- Tidying ---- */
 
+/* False if it had nothing to do. */
+static bool tidy_shard(struct shard *shard) {
+    shard_release_unused_dictionaries(shard);
+    bool worked = compaction_step_if_due(shard, GAPS_WHILE_TIGHT) || shard_shrink(shard, false);
+    tally_set(&shard->summary.is_untidy, worked);
+    return worked;
+}
+
 /* False if the stripe needs more. */
 static bool tidy_stripe(struct store_access *access, unsigned stripe) {
+    const struct store *store = access->store;
+    bool is_untidy =
+        store_shard_number(store, stripe) == stripe && tally_read(&store->shards[stripe].summary.is_untidy);
+    if (!is_untidy && store->leases == 0) return true;
     struct shard *shard = lock_stripe_for_upkeep(access, stripe);
     if (!shard) return false;
     leases_expire(access, stripe);
-    shard_release_unused_dictionaries(shard);
-    bool worked = shard == &access->store->shards[stripe] &&
-                  (compaction_step_if_due(shard, GAPS_WHILE_TIGHT) || shard_shrink(shard, false));
+    bool worked = is_untidy && tidy_shard(shard);
     store_unlock(access);
     return !worked;
 }

@@ -2,12 +2,7 @@
 
 #include "store/compaction.h"
 
-enum {
-    HISTORY_FROM_FREE_SHARE = 6,
-    ADOPTED_WASTE_SHARE = 64,
-    SLACK_SHARE = 16,
-    STAMPED_FROM_BYTES = 2 << 10
-};
+enum { NEAR_LIMIT_FREE_SHARE = 6, ADOPTED_WASTE_SHARE = 64, SLACK_SHARE = 16, STAMPED_FROM_BYTES = 2 << 10 };
 
 /* ---- Planning ---- */
 
@@ -108,15 +103,18 @@ static void add_need(struct need *need, struct write *write, bool is_alone, bool
         need->freed_bytes += record_blob_weight(old);
 }
 
+static bool nears_limit(const struct store *store, size_t more_bytes) {
+    size_t limit = store->limits.max_memory;
+    return limit && store_bytes(store) + more_bytes > limit - limit / NEAR_LIMIT_FREE_SHARE;
+}
+
 /* Upkeep that moves records, or takes memory which others must then give up. */
 static void maintain_shard(struct store_access *access, struct shard *shard, bool leaves_a_gap) {
     const struct store *store = access->store;
     if (leaves_a_gap && compaction_step_if_due(shard, GAPS_WHILE_ROOMY)) access->record_moves++;
     /* Each shard gets its history as the cache nears its limit. At the first eviction would be too late: all
      * would then take theirs at once. */
-    size_t limit = store->limits.max_memory;
-    if (limit && store->policy == EVICTION_ADAPTIVE && !access->is_loading &&
-        store_bytes(store) > limit - limit / HISTORY_FROM_FREE_SHARE)
+    if (store->policy == EVICTION_ADAPTIVE && !access->is_loading && nears_limit(store, 0))
         shard_fit_history(shard);
 }
 
@@ -317,4 +315,20 @@ void write_commit(struct reservation *reservation, struct write *write) {
 void write_finish(struct store_access *access, const struct reservation *reservation) {
     usage_release(access->store, reservation->surplus);
     admission_end(access);
+}
+
+bool write_add_at_once(struct target *target, struct record record) {
+    const struct store *store = target->access->store;
+    struct shard *shard = target->shard;
+    uint64_t hash = target->key->hash;
+    size_t bytes = record_needed_bytes(&record);
+    if (record.value.length > store->inside_bytes || store->policy != EVICTION_ADAPTIVE ||
+        store_counts_usage(store) || nears_limit(store, bytes + store->awaited_bytes) ||
+        !shard_reserve_slot(shard, hash))
+        return false;
+    struct placement placement = policy_admit(&shard->policy, &shard->sizes, hash, bytes);
+    record.state = placement.state;
+    uint32_t place = shard_append(shard, &record, bytes, placement.queue, ++target->access->stamp);
+    if (place != NO_PLACE) shard_link(shard, &target->spot, hash, place);
+    return place != NO_PLACE;
 }

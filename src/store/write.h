@@ -44,3 +44,7 @@ enum store_result write_reserve(struct store_access *access, struct reservation 
 void write_commit(struct reservation *reservation, struct write *write);
 
 void write_finish(struct store_access *access, const struct reservation *reservation);
+
+/* All steps in one, for a small string under a new key while no limit is near, as in most of a load. False,
+ * with nothing changed that can be seen, if it takes more than that. */
+bool write_add_at_once(struct target *target, struct record record);
