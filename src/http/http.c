@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/loop.h"
 #include "http/listener.h"
 #include "http/request.h"
 #include "service/stats.h"
@@ -65,12 +66,7 @@ static bool copy_hosts(struct known_hosts *hosts, const struct http_options *opt
 
 /* With a cached clock, a timeout set after a slow step would be partly used up already. */
 static struct event_base *create_loop(void) {
-    struct event_config *config = event_config_new();
-    if (!config) return NULL;
-    event_config_set_flag(config, EVENT_BASE_FLAG_NO_CACHE_TIME | EVENT_BASE_FLAG_IGNORE_ENV);
-    struct event_base *base = event_base_new_with_config(config);
-    event_config_free(config);
-    return base;
+    return loop_create(EVENT_BASE_FLAG_NO_CACHE_TIME);
 }
 
 static bool equip(struct http *http, struct service *service, const struct http_options *options) {

@@ -7,6 +7,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "base/loop.h"
 #include "server/buffers.h"
 #include "server/dispatch.h"
 #include "server/round_play.h"
@@ -71,13 +72,7 @@ static void *run(void *context) {
 
 /* Only its own thread touches the loop, and it reads the clock only while it has a timer. */
 static struct event_base *create_loop(void) {
-    struct event_config *config = event_config_new();
-    if (!config) return NULL;
-    event_config_set_flag(config, EVENT_BASE_FLAG_NOLOCK | EVENT_BASE_FLAG_NO_CACHE_TIME |
-                                      EVENT_BASE_FLAG_IGNORE_ENV);
-    struct event_base *base = event_base_new_with_config(config);
-    event_config_free(config);
-    return base;
+    return loop_create(EVENT_BASE_FLAG_NOLOCK | EVENT_BASE_FLAG_NO_CACHE_TIME);
 }
 
 bool event_loop_start(struct worker *worker, struct service *service, struct failure *failure) {

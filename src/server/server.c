@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/loop.h"
 #include "http/http.h"
 #include "server/acceptor.h"
 #include "server/event_loop.h"
@@ -44,8 +45,10 @@ static bool start_workers(struct server *server, struct service *service, unsign
 }
 
 static bool start_loop(struct server *server, struct service *service, struct failure *failure) {
+    /* By the coarse clock, each tick of the upkeep would take several wake-ups. */
     bool started =
-        (server->base = event_base_new()) && (server->signals = signals_open()) >= 0 &&
+        (server->base = loop_create(EVENT_BASE_FLAG_PRECISE_TIMER)) &&
+        (server->signals = signals_open()) >= 0 &&
         (server->signal_event =
              event_new(server->base, server->signals, EV_READ | EV_PERSIST, on_signal, server)) &&
         event_add(server->signal_event, NULL) == 0 &&

@@ -47,10 +47,11 @@ static int64_t sweep(struct upkeep *upkeep, int64_t now_ms) {
 }
 
 static int64_t tidy(struct upkeep *upkeep, int64_t now_ms) {
-    if (now_ms >= upkeep->next_tidy_ms)
-        upkeep->next_tidy_ms =
-            now_ms +
-            (store_tidy(upkeep->executor.access, UPKEEP_SLICE_NS) ? TIDY_INTERVAL_MS : TIDY_BREAK_MS);
+    if (now_ms < upkeep->next_tidy_ms) return upkeep->next_tidy_ms;
+    /* In step with the sweep, so that one wake-up serves both. */
+    int64_t rest_ms = TIDY_INTERVAL_MS - (now_ms - upkeep->last_sweep_ms) % TIDY_INTERVAL_MS;
+    upkeep->next_tidy_ms =
+        now_ms + (store_tidy(upkeep->executor.access, UPKEEP_SLICE_NS) ? rest_ms : TIDY_BREAK_MS);
     return upkeep->next_tidy_ms;
 }
 

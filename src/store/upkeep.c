@@ -73,7 +73,7 @@ static bool free_garbage(struct store_access *access) {
         !encoder_tidy(&store->memory->encoder, store_nears_compression(store, store_get_limits(store))))
         return true;
     for (unsigned seen = 0; seen < STORE_STRIPES; seen++) {
-        unsigned number = next_stripe(access);
+        unsigned number = store_shard_number(store, next_stripe(access));
         if (!store->shards[number].flushed) continue;
         struct shard *shard = lock_stripe_for_upkeep(access, number);
         if (!shard) return true;
