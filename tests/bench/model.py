@@ -33,7 +33,7 @@ class Figure:
 
 @dataclass(frozen=True)
 class Trial:
-    """One server's turn at an experiment."""
+    """One server's part in an experiment."""
 
     server: str
     program: str
@@ -41,6 +41,7 @@ class Trial:
     tools: Path
     cpus: tuple[int, ...]  # one or two: the server gets the first, the client the last
     scale: float
+    rounds: int = 1
 
     def scaled(self, amount: int) -> int:
         return max(1, round(amount * self.scale))
@@ -59,3 +60,4 @@ class Experiment:
     rows: tuple[Row, ...]
     run: Callable[[Trial], Figures]
     noisy: bool = False  # repeated for several rounds
+    alternates: bool = False  # all servers are up at once, and take turns figure by figure

@@ -32,12 +32,16 @@ def look_aside(name: str, title: str, compresses: bool) -> Experiment:
         with running(trial, setup) as server:
             approach_limit(server, lambda number: send(server, replace(step, seed=trace.seed + 1 + number)))
             send(server, replace(step, keys_per_read=4, requests=3 * trace.keys, seed=0))
-            outcome = send(server, replace(trace, warm_up=1000, requests=trial.scaled(200_000)))
-        reads = outcome.hits + outcome.misses
-        yield misses.name, outcome.figure(100 * outcome.misses / reads)
-        yield cpu.name, Figure(outcome.server_cpu_ns / reads)
 
-    return Experiment((misses, cpu), run)
+            def measure(seed: int) -> Figures:
+                outcome = send(server, replace(trace, seed=seed, warm_up=1000, requests=trial.scaled(50_000)))
+                reads = outcome.hits + outcome.misses
+                yield misses.name, outcome.figure(100 * outcome.misses / reads)
+                yield cpu.name, Figure(outcome.server_cpu_ns / reads)
+
+            yield from server.in_turns(measure)
+
+    return Experiment((misses, cpu), run, alternates=True)
 
 
 def held(trial: Trial) -> Figures:

@@ -11,12 +11,17 @@ from servers import MIB, Server, Setup, running
 from traffic import HOUR_SECONDS, Traffic, approach_limit, fill, read_back, send, send_for, without_misses
 
 RUN_MS = 500
+TURN_MS = 250
 SMALL = Traffic(keys=1_000_000)
 UNPIPELINED = replace(SMALL, depth=1)
 
 
 def cpu_row(name: str, title: str, group: str = "workloads") -> Row:
     return Row(name, group, title, "ns/op")
+
+
+def turn_cpu(server: Server, traffic: Traffic, seed: int) -> Figure:
+    return without_misses(send_for(server, replace(traffic, seed=seed), TURN_MS)).cpu_per_key()
 
 
 def steady(workloads: dict[Row, Traffic], setup: Setup = Setup()) -> Experiment:
@@ -28,12 +33,12 @@ def steady(workloads: dict[Row, Traffic], setup: Setup = Setup()) -> Experiment:
         scaled = {row.name: replace(each, keys=trial.scaled(each.keys)) for row, each in workloads.items()}
         with running(trial, setup) as server:
             fill(server, next(iter(scaled.values())))
-            server.wait_until_idle()
-            for name, traffic in scaled.items():
-                if name in trial.rows:
-                    yield name, without_misses(send_for(server, traffic, RUN_MS)).cpu_per_key()
+            names = [name for name in scaled if name in trial.rows]
+            yield from server.in_turns(
+                lambda seed: ((name, turn_cpu(server, scaled[name], seed)) for name in names)
+            )
 
-    return Experiment(tuple(workloads), run, noisy=True)
+    return Experiment(tuple(workloads), run, alternates=True)
 
 
 def evicting(trial: Trial) -> Figures:
@@ -41,11 +46,15 @@ def evicting(trial: Trial) -> Figures:
     setup = Setup(limit_mib=trial.scaled_limit_mib(64))
     step = Traffic(keys=setup.limit_mib * 200, value_bytes=100)
     more = replace(step, first_key=10**9, keys=setup.limit_mib * 4000)
-    endless = replace(step, first_key=2 * 10**9, keys=10**9, order="sequential", write_percent=100)
+    endless = replace(step, keys=2 * 10**6, order="sequential", write_percent=100)
     with running(trial, setup) as server:
         approach_limit(server, lambda number: fill(server, replace(step, first_key=number * step.keys)))
         fill(server, more)
-        yield "evicting", send_for(server, endless, RUN_MS).cpu_per_key()
+
+        def measure(seed: int) -> Figures:
+            yield "evicting", turn_cpu(server, replace(endless, first_key=seed * endless.keys), seed)
+
+        yield from server.in_turns(measure)
 
 
 def resizing(trial: Trial) -> Figures:
@@ -79,10 +88,13 @@ def latency(trial: Trial) -> Figures:
     traffic = replace(UNPIPELINED, keys=trial.scaled(UNPIPELINED.keys), rate=20_000)
     with running(trial) as server:
         fill(server, traffic)
-        server.wait_until_idle()
-        outcome = without_misses(send_for(server, traffic, 3 * RUN_MS))
-    yield "latency-p50", outcome.figure(outcome.p50_ns / 1000)
-    yield "latency-p99", outcome.figure(outcome.p99_ns / 1000)
+
+        def measure(seed: int) -> Figures:
+            outcome = without_misses(send_for(server, replace(traffic, seed=seed), RUN_MS))
+            yield "latency-p50", outcome.figure(outcome.p50_ns / 1000)
+            yield "latency-p99", outcome.figure(outcome.p99_ns / 1000)
+
+        yield from server.in_turns(measure)
 
 
 def large_values(name: str, size: str, traffic: Traffic) -> Experiment:
@@ -97,10 +109,9 @@ def mixed_sizes(name: str, title: str, traffic: Traffic) -> Experiment:
         with running(trial) as server:
             fill(server, scaled)
             send(server, replace(scaled, write_percent=100, requests=2 * scaled.keys, seed=scaled.seed + 1))
-            server.wait_until_idle()
-            yield name, without_misses(send_for(server, scaled, 2 * RUN_MS)).cpu_per_key()
+            yield from server.in_turns(lambda seed: iter([(name, turn_cpu(server, scaled, seed))]))
 
-    return Experiment((cpu_row(name, f"{title}, depth {traffic.depth}", "sizes"),), run, noisy=True)
+    return Experiment((cpu_row(name, f"{title}, depth {traffic.depth}", "sizes"),), run, alternates=True)
 
 
 EXPERIMENTS = (
@@ -124,7 +135,7 @@ EXPERIMENTS = (
             Row("latency-p99", "latency", "99th percentile", "µs"),
         ),
         latency,
-        noisy=True,
+        alternates=True,
     ),
     mixed_sizes(
         "sizes-4k",
@@ -138,7 +149,7 @@ EXPERIMENTS = (
     large_values("values-1k", "1 KiB", Traffic(keys=100_000, value_bytes=1024, depth=16)),
     large_values("values-64k", "64 KiB", Traffic(keys=2000, value_bytes=64 << 10, depth=1, connections=16)),
     large_values("values-1m", "1 MiB", Traffic(keys=128, value_bytes=MIB, depth=1, connections=4)),
-    Experiment((cpu_row("evicting", "Every SET evicts"),), evicting, noisy=True),
+    Experiment((cpu_row("evicting", "Every SET evicts"),), evicting, alternates=True),
     Experiment(
         (
             cpu_row("resizing", "Overwrites that change size"),

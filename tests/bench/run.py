@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import fnmatch
+import itertools
 import math
 import os
 import platform
@@ -13,6 +15,7 @@ import signal
 import sys
 import textwrap
 import time
+from collections.abc import Generator
 from dataclasses import replace
 from pathlib import Path
 
@@ -107,26 +110,33 @@ def claim_cpus() -> tuple[int, ...]:
     return cpus
 
 
-def take_turn(experiment: Experiment, trial: Trial, rows: dict[str, Cells]) -> None:
-    unmeasured = set(trial.rows)
+def record(experiment: Experiment, trial: Trial, rows: dict[str, Cells]) -> Generator[None, None, None]:
+    """Pauses after each figure."""
+    unfinished = set(trial.rows)
     try:
         for name, figure in experiment.run(trial):
-            if name in unmeasured:
-                unmeasured.remove(name)
+            if name in trial.rows:
                 rows[name][trial.server].rounds.append(figure)
+            if not experiment.alternates:
+                unfinished.discard(name)
+            yield
     except Unsupported:
         pass
     except (Failure, OSError) as error:
-        for name in unmeasured:
+        for name in unfinished:
             rows[name][trial.server].failure = str(error)
 
 
-def run_experiment(experiment: Experiment, trials: list[Trial], rounds: int) -> dict[str, Cells]:
+def run_experiment(experiment: Experiment, trials: list[Trial]) -> dict[str, Cells]:
     rows = {name: {trial.server: Cell() for trial in trials} for name in trials[0].rows}
-    for number in range(rounds if experiment.noisy else 1):
+    for number in range(trials[0].rounds if experiment.noisy else 1):
         first = number % len(trials)  # so that no server always follows the same other one into a round
-        for trial in trials[first:] + trials[:first]:
-            take_turn(experiment, trial, rows)
+        with contextlib.ExitStack() as stack:
+            parts = [
+                stack.enter_context(contextlib.closing(record(experiment, trial, rows)))
+                for trial in trials[first:] + trials[:first]
+            ]
+            list(itertools.zip_longest(*parts) if experiment.alternates else itertools.chain(*parts))
     return rows
 
 
@@ -142,16 +152,16 @@ def measure(arguments: argparse.Namespace, chosen: frozenset[str], path: Path) -
 
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 16), most_files))
-    cpus = claim_cpus()
+    cpus, tools = claim_cpus(), arguments.tools.resolve()
     for experiment in EXPERIMENTS:
         if names := [row.name for row in experiment.rows if row.name in chosen]:
             print(textwrap.shorten(", ".join(names), 72), end=": ", file=sys.stderr, flush=True)
             start = time.monotonic()
             trials = [
-                Trial(name, program, frozenset(names), arguments.tools.resolve(), cpus, arguments.scale)
+                Trial(name, program, frozenset(names), tools, cpus, arguments.scale, arguments.rounds)
                 for name, program in programs.items()
             ]
-            results.rows |= run_experiment(experiment, trials, arguments.rounds)
+            results.rows |= run_experiment(experiment, trials)
             results.save(path)
             print(f"{time.monotonic() - start:.0f} s", file=sys.stderr)
     return results

@@ -13,18 +13,20 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from connection import Connection
-from model import Failure, Trial, Unsupported
+from model import Failure, Figures, Trial, Unsupported
 
 REDIS_LIKE = ("mayfly", "redis-server", "valkey-server")  # with databases, INFO, CONFIG and channels
 NAMES = (*REDIS_LIKE, "memcached", "pogocache")
 LOOPBACK = "127.0.0.1"
 MIB = 1 << 20
 PATIENCE_SECONDS = 120
+TURNS_PER_ROUND = 3
+FIRST_TURN_SEED = 1000  # past those of any warm-up
 MOST_CONNECTIONS = 2048
 UNKNOWN_VERSION = "of unknown version"
 
@@ -232,6 +234,16 @@ class Server:
             time.sleep(0.1)
             if self.cpu_ns() - before_ns < 10**7:
                 return
+
+    def in_turns(self, measure: Callable[[int], Figures]) -> Figures:
+        """For an experiment that alternates. Each turn has its own seed. Between figures the server is
+        stopped, so that its chores cost the others nothing."""
+        self.wait_until_idle()
+        for turn in range(TURNS_PER_ROUND * self.trial.rounds):
+            for figure in measure(FIRST_TURN_SEED + turn):
+                self.process.send_signal(signal.SIGSTOP)
+                yield figure
+                self.process.send_signal(signal.SIGCONT)
 
     def status_bytes(self, field: str) -> int:
         found = re.search(rf"{field}:\s*(\d+) kB", Path(f"/proc/{self.process.pid}/status").read_text())

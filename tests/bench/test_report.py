@@ -14,7 +14,7 @@ import run
 import servers
 import table
 from catalog import ROWS
-from model import Figure
+from model import Experiment, Failure, Figure, Trial
 from results import Cell, Results
 
 
@@ -109,6 +109,22 @@ def test_published_figures_name_every_build():
             run.name_builds(versions, Namespace(builds=builds, docs=True))
 
 
+def test_servers_alternate_and_one_that_fails_late_has_no_figure():
+    order = []
+
+    def three_turns(trial):
+        for turn in range(3):
+            if (trial.server, turn) == ("memcached", 2):
+                raise Failure("it has exited")
+            order.append(trial.server)
+            yield "mget", Figure(turn)
+
+    trials = [Trial(name, "", frozenset(["mget"]), Path(), (0,), 1) for name in ("mayfly", "memcached")]
+    cells = run.run_experiment(Experiment((), three_turns, alternates=True), trials)["mget"]
+    assert order == ["mayfly", "memcached", "mayfly", "memcached", "mayfly"]
+    assert cells["mayfly"].median() == Figure(1) and cells["memcached"].median() is None
+
+
 def measure(folder, *arguments):
     command = [sys.executable, Path(__file__).with_name("run.py"), "--output", folder, "--scale", "0.01"]
     command += ["--tools", os.environ.get("BENCH_TOOLS", "build/bench"), "--servers", "mayfly"]
@@ -126,5 +142,5 @@ def test_a_narrow_run_measures_its_rows_and_spares_the_whole_one(tmp_path):
     sample().save(tmp_path / "results.json")
     rows = measure(tmp_path, "--rounds", "2", "mget", "line-32", "store-get-batched-1")
     rounds = {name: len(cells["mayfly"].rounds) for name, cells in rows.items()}
-    assert rounds == {"mget": 2, "line-32": 2, "store-get-batched-1": 2}
+    assert rounds == {"mget": 6, "line-32": 6, "store-get-batched-1": 2}
     assert Results.load(tmp_path / "results.json") == sample()
