@@ -327,8 +327,7 @@ OUT_OF_LINE bool shard_shrink(struct shard *shard, bool tight) {
             index_destroy(owner.memory, index);
             return true;
         }
-        if ((tight || shard->sizes.items < shard->most_items) && index_shrink(index, &owner, tight))
-            return true;
+        if (index_shrink(index, &owner, tight)) return true;
     }
     shard->most_items = shard->sizes.items;
     if (shard->segments.count == 0) segments_clear(&shard->segments, shard_pool(shard));
