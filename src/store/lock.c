@@ -7,7 +7,7 @@ enum {
     SPINS = 200,
     YIELDS = 20,
     NAP_NS = 50000,
-    NAPS_BEFORE_GIVING_WAY = 8,
+    PATIENT_TRIES = SPINS + YIELDS + 8, /* about a millisecond */
     NAPS_PER_DOUBLING = 64,
     MOST_DOUBLINGS = 5
 };
@@ -35,7 +35,7 @@ static void back_off(size_t tries) {
 }
 
 static bool is_kept_by_open_step(const struct store *store, const struct shard *wanted, size_t tries) {
-    if (tries <= SPINS + YIELDS + NAPS_BEFORE_GIVING_WAY) return false;
+    if (tries <= PATIENT_TRIES) return false;
     const struct store_access *open_access = store->open_access;
     return open_access && lock_is_held(open_access, wanted);
 }
@@ -50,20 +50,30 @@ static bool must_give_way(const struct store_access *access, const struct shard 
 
 /* False if it gave way or gave up. It then holds nothing, and not this shard either. */
 OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shard, enum patience patience) {
-    bool announces = access->is_open && access->held_count > 0, gave_way = false;
+    bool announces = access->is_open && access->held_count > 0, gave_way = false, gave_up = false;
     if (announces) access->store->open_step_awaits = shard;
-    for (size_t tries = 0;
-         atomic_load_explicit(&shard->owner, memory_order_relaxed) || !lock_borrow(access, shard); tries++) {
-        if (patience == GIVES_UP && is_kept_by_open_step(access->store, shard, tries)) return false;
+    size_t tries = 0;
+    for (; atomic_load_explicit(&shard->owner, memory_order_relaxed) || !lock_borrow(access, shard);
+         tries++) {
+        gave_up = patience == GIVES_UP && is_kept_by_open_step(access->store, shard, tries);
+        if (gave_up) break;
+        if (tries == SPINS) shard->waiter_count++;
         if (patience == GIVES_WAY && must_give_way(access, shard, tries)) {
             lock_let_go(access);
             gave_way = true;
         }
         back_off(tries);
     }
+    if (tries > SPINS) shard->waiter_count--;
     if (announces) access->store->open_step_awaits = NULL;
     if (gave_way) lock_return(shard);
-    return !gave_way;
+    return !gave_way && !gave_up;
+}
+
+void lock_let_waiters_in(const struct store_access *access, unsigned stripe) {
+    if (access->depth > 0) return;
+    const struct shard *shard = &access->store->shards[store_shard_number(access->store, stripe)];
+    for (size_t tries = 0; shard->waiter_count && tries < PATIENT_TRIES; tries++) back_off(tries);
 }
 
 static inline bool hold(struct store_access *access, unsigned number, enum patience patience) {

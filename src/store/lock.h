@@ -38,6 +38,10 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe);
  * kept the shard for about a millisecond: a script may keep it for seconds. */
 struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe);
 
+/* For work that takes one shard again and again, before each step. A waiter that has left its core would
+ * otherwise find the shard taken whenever it came back. */
+void lock_let_waiters_in(const struct store_access *access, unsigned stripe);
+
 /* For a step that is locking several shards: adds the stripe's, which comes after all that are held. False if
  * it has let go of those in favour of an open step, and must start over. */
 bool lock_add_stripe(struct store_access *access, unsigned stripe);

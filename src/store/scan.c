@@ -30,7 +30,9 @@ static const struct index *wanted_index(const struct shard *shard, unsigned data
 /* Locks the shard that has `start`, and takes as many positions as have about `items` items. */
 static struct stretch lock_stretch(struct store_access *access, uint64_t start, uint64_t end, size_t items,
                                    int wanted) {
-    struct shard *shard = lock_stripe(access, stripe_of(hash_at(start)));
+    unsigned stripe = stripe_of(hash_at(start));
+    lock_let_waiters_in(access, stripe);
+    struct shard *shard = lock_stripe(access, stripe);
     struct stretch stretch = {shard, start, size_min(end, end_of_prefix(start, shard->bits))};
     double items_per_position = 0;
     for (unsigned database = 0; database < STORE_DATABASES; database++) {

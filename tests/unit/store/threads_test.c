@@ -1,10 +1,12 @@
 /* Several threads write pairs of keys in one step, while limits change and the upkeep runs. */
 #include <criterion/criterion.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
 
 #include "store/fetch.h"
+#include "store/state.h"
 #include "store/texts.h"
 
 enum { WRITERS = 3, STEPS = 30000, PAIRS = 4000, LONGEST_VALUE = 40000, MIB = 1 << 20 };
@@ -193,4 +195,46 @@ Test(store_threads, open_steps_lock_in_any_order_and_are_never_seen_in_part, .fi
     }
     for (size_t i = 0; i < WRITERS; i++) pthread_join(threads[i], NULL);
     cr_assert_eq(unbalanced, 0);
+}
+
+static void *delete_contested(void *unused) {
+    struct store_access *access = store_attach(rig.store);
+    struct store_key key = store_key(access, 0, bytes_of("contested"));
+    store_lock(access, &key);
+    store_delete(access, &key);
+    store_unlock(access);
+    store_detach(access);
+    return unused;
+}
+
+static enum store_visit count_visit(void *count, const struct store_item *item) {
+    (void)item;
+    ++*(unsigned *)count;
+    return STORE_KEEP;
+}
+
+/* On one core, the waiter comes first only if the scan leaves the core to it. */
+Test(store_threads, a_scan_lets_in_a_thread_that_waits_for_its_shard, .fini = rig_stop, .timeout = 120) {
+    enum { ROUNDS = 100 };
+    cpu_set_t one_core;
+    CPU_ZERO(&one_core);
+    CPU_SET((size_t)sched_getcpu(), &one_core);
+    cr_assert_eq(sched_setaffinity(0, sizeof one_core, &one_core), 0);
+    rig_start((struct store_limits){.max_memory = MIB});
+    const struct shard *only_shard = &rig.store->shards[0];
+    struct store_key key = rig_key("contested");
+    unsigned scans_first = 0;
+    for (int round = 0; round < ROUNDS; round++) {
+        cr_assert_eq(rig_put("contested", bytes_of("v"), rig_ttl(1000)), STORE_OK);
+        store_lock(rig.access, &key);
+        pthread_t waiter;
+        cr_assert_eq(pthread_create(&waiter, NULL, delete_contested, NULL), 0);
+        while (only_shard->waiter_count == 0) sched_yield();
+        store_unlock(rig.access);
+        struct store_scan scan = {.end = STORE_SCAN_END, .visit = count_visit, .context = &scans_first};
+        cr_assert_not(store_scan(rig.access, &scan, SIZE_MAX));
+        pthread_join(waiter, NULL);
+        cr_assert_eq(only_shard->waiter_count, 0);
+    }
+    cr_assert_lt(scans_first, ROUNDS / 2);
 }
