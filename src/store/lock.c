@@ -7,7 +7,8 @@ enum {
     SPINS = 200,
     YIELDS = 20,
     NAP_NS = 50000,
-    PATIENT_TRIES = SPINS + YIELDS + 8, /* about a millisecond */
+    NAPS_OF_SHORT_WAIT = 8,
+    TRIES_OF_SHORT_WAIT = SPINS + YIELDS + NAPS_OF_SHORT_WAIT,
     NAPS_PER_DOUBLING = 64,
     MOST_DOUBLINGS = 5
 };
@@ -35,7 +36,7 @@ static void back_off(size_t tries) {
 }
 
 static bool is_kept_by_open_step(const struct store *store, const struct shard *wanted, size_t tries) {
-    if (tries <= PATIENT_TRIES) return false;
+    if (tries <= TRIES_OF_SHORT_WAIT) return false;
     const struct store_access *open_access = store->open_access;
     return open_access && lock_is_held(open_access, wanted);
 }
@@ -73,7 +74,7 @@ OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shar
 void lock_let_waiters_in(const struct store_access *access, unsigned stripe) {
     if (access->depth > 0) return;
     const struct shard *shard = &access->store->shards[store_shard_number(access->store, stripe)];
-    for (size_t tries = 0; shard->waiter_count && tries < PATIENT_TRIES; tries++) back_off(tries);
+    for (size_t tries = 0; shard->waiter_count && tries < TRIES_OF_SHORT_WAIT; tries++) back_off(tries);
 }
 
 static inline bool hold(struct store_access *access, unsigned number, enum patience patience) {
@@ -112,6 +113,7 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
 
 struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe) {
     if (access->depth > 0) return lock_stripe(access, stripe);
+    lock_let_waiters_in(access, stripe);
     struct shard *shard = hold_stripe(access, stripe, GIVES_UP);
     if (shard) access->depth++;
     return shard;

@@ -42,7 +42,7 @@ struct database_counts {
 struct shard {
     /* The only line that a read writes to. Processors fetch lines in pairs, so it has a pair to itself. */
     _Alignas(2 * CACHE_LINE_BYTES) struct store_access *_Atomic owner;
-    atomic_uint waiter_count; /* those who have spun in vain */
+    atomic_uint waiter_count; /* threads that still wait after spinning */
 
     _Alignas(2 *
              CACHE_LINE_BYTES) uint8_t **bases; /* segments.bases, away from the counts that writes change */

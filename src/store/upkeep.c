@@ -48,7 +48,7 @@ bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed
     int64_t stop_ns = stop_after(budget_ns);
     const struct store *store = access->store;
     for (unsigned clean = 0; clean < STORE_STRIPES;) {
-        /* One step in each shard in turn, so that those who wait for its lock get it. */
+        /* One step in each shard in turn, so that no shard is busy for long. */
         unsigned stripe = access->sweep_cursor, next = store_next_shard(store, stripe);
         access->sweep_cursor = next % STORE_STRIPES;
         clean += next - stripe;
