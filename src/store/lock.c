@@ -6,6 +6,8 @@
 enum {
     SPINS = 200,
     YIELDS = 20,
+    /* One yield is often enough, and pausing for every waiter would slow a save by half. */
+    TRIES_BEFORE_COUNTING = SPINS + 1,
     NAP_NS = 50000,
     NAPS_OF_SHORT_WAIT = 8,
     TRIES_OF_SHORT_WAIT = SPINS + YIELDS + NAPS_OF_SHORT_WAIT,
@@ -58,14 +60,14 @@ OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shar
          tries++) {
         gave_up = patience == GIVES_UP && is_kept_by_open_step(access->store, shard, tries);
         if (gave_up) break;
-        if (tries == SPINS) shard->waiter_count++;
+        if (tries == TRIES_BEFORE_COUNTING) shard->waiter_count++;
         if (patience == GIVES_WAY && must_give_way(access, shard, tries)) {
             lock_let_go(access);
             gave_way = true;
         }
         back_off(tries);
     }
-    if (tries > SPINS) shard->waiter_count--;
+    if (tries > TRIES_BEFORE_COUNTING) shard->waiter_count--;
     if (announces) access->store->open_step_awaits = NULL;
     if (gave_way) lock_return(shard);
     return !gave_way && !gave_up;

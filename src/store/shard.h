@@ -42,7 +42,7 @@ struct database_counts {
 struct shard {
     /* The only line that a read writes to. Processors fetch lines in pairs, so it has a pair to itself. */
     _Alignas(2 * CACHE_LINE_BYTES) struct store_access *_Atomic owner;
-    atomic_uint waiter_count; /* threads that still wait after spinning */
+    atomic_uint waiter_count; /* threads that still wait after a yield */
 
     _Alignas(2 *
              CACHE_LINE_BYTES) uint8_t **bases; /* segments.bases, away from the counts that writes change */
