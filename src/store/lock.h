@@ -39,8 +39,7 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe);
 struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe);
 
 /* For work that takes one shard again and again, before each step. A waiter that has left its core would
- * otherwise find the shard taken whenever it came back. It waits only briefly, and not at all inside a step.
- */
+ * otherwise find the shard taken whenever it came back. It pauses briefly, and never inside a step. */
 void lock_let_waiters_in(const struct store_access *access, unsigned stripe);
 
 /* For a step that is locking several shards: adds the stripe's, which comes after all that are held. False if
