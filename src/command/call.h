@@ -25,6 +25,10 @@ struct call {
     bool (*must_stop)(const struct call *call); /* in a script: whether it is out of time, or was killed */
 };
 
+/* A handler writes exactly one reply, or starts a task that will. The number of arguments has been checked,
+ * and the keys are locked. */
+typedef void command_handler(struct call *call);
+
 static inline int64_t call_now_ms(const struct call *call) {
     return store_now_ms(call->access);
 }

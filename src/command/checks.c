@@ -1,8 +1,7 @@
 #include "command/checks.h"
 
-#include "command/handlers.h"
 #include "command/lookup.h"
-#include "command/subscription.h"
+#include "command/server/subscription.h"
 #include "command/transaction.h"
 
 /* Why a command of Redis is not here, for those that are one slip away from ours or that many apps send. */
@@ -80,7 +79,7 @@ OUT_OF_LINE bool checks_pass_all(struct call *call, bool lacks_line_end) {
     }
     if (!find_subcommand(call)) return false;
     unsigned flags = call->command->flags;
-    if (lacks_line_end && flags & COMMAND_WRITES)
+    if (lacks_line_end && flags & COMMAND_HAS_EFFECTS)
         return call_fail(call,
                          "ERR the line end is missing, so the request may have been cut off; it was not run");
     if (!checks_fit_arity(call)) return fail_arity(call);

@@ -7,10 +7,10 @@
 struct call;
 
 enum command_flag {
-    COMMAND_WRITES = 1 << 0, /* changes data or settings, so it never runs from a line that may be cut off */
-    COMMAND_FAST = 1 << 1,   /* takes no time unless its request or reply is large, so it is not timed */
-    COMMAND_BEFORE_AUTH = 1 << 2,  /* runs without the password */
-    COMMAND_NOT_QUEUED = 1 << 3,   /* runs at once inside MULTI */
+    COMMAND_WRITES = 1 << 0,      /* may change keys */
+    COMMAND_FAST = 1 << 1,        /* takes no time unless its request or reply is large, so it is not timed */
+    COMMAND_BEFORE_AUTH = 1 << 2, /* runs without the password */
+    COMMAND_NOT_QUEUED = 1 << 3,  /* runs at once inside MULTI */
     COMMAND_NOT_IN_MULTI = 1 << 4, /* is refused inside MULTI */
     COMMAND_WHILE_SUBSCRIBED = 1 << 5,
     COMMAND_WHILE_STREAMING = 1 << 6, /* runs after EVENTS */
@@ -19,9 +19,12 @@ enum command_flag {
     COMMAND_NOT_IN_SCRIPT = 1 << 9,   /* nor its subcommands; NOT_QUEUED and NOT_IN_MULTI imply it */
     COMMAND_STORES = 1 << 10,         /* its arguments become whole items */
     COMMAND_PUSHES = 1 << 11,         /* answers with pushes, which CLIENT REPLY does not hold back */
-    COMMAND_OPEN_STEP = 1 << 12,      /* runs inside store_lock_open, and its keys are not locked ahead */
-    COMMAND_KEEPS_CACHING = 1 << 13,  /* does not use up a CLIENT CACHING */
-    COMMAND_LONG_READ = 1 << 14,      /* changes nothing, and its reply may have any length */
+    COMMAND_SCRIPTING = 1 << 12, /* runs inside store_lock_for_script, and its keys are not locked ahead */
+    COMMAND_KEEPS_CACHING = 1 << 13, /* does not use up a CLIENT CACHING */
+    COMMAND_LONG_READ = 1 << 14,     /* changes nothing, and its reply may have any length */
+    COMMAND_ADDS_NOTHING = 1 << 15,  /* a write that only removes data or changes a deadline */
+    COMMAND_ACTS = 1 << 16,          /* changes something other than keys, as PUBLISH and CONFIG SET do */
+    COMMAND_HAS_EFFECTS = COMMAND_WRITES | COMMAND_ACTS,
 };
 
 /* The arguments that are keys: `first`, then every `step`th up to `last`, which counts from the end if it is

@@ -2,10 +2,9 @@
 
 #include "command/checks.h"
 #include "command/execute.h"
-#include "command/handlers.h"
 #include "command/large_writes.h"
+#include "command/server/tracking.h"
 #include "command/slices.h"
-#include "command/tracking.h"
 #include "command/transaction.h"
 
 static bool prepare(struct call *call, struct store_key *key, bool lacks_line_end) {

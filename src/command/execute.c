@@ -1,6 +1,6 @@
 #include "command/execute.h"
 
-#include "command/tracking.h"
+#include "command/server/tracking.h"
 
 /* Where the keys end; 0 if there are none. */
 static size_t keys_end(const struct call *call) {
@@ -31,8 +31,8 @@ OUT_OF_LINE bool execute_find_keys(struct call *call) {
     return true;
 }
 
-OUT_OF_LINE void execute_begin_open_step(const struct call *call) {
-    store_lock_open(call->access);
+OUT_OF_LINE void execute_lock_for_script(const struct call *call) {
+    store_lock_for_script(call->access);
     if (!call->is_nested) store_tick(call->access); /* it may have waited long for another script */
 }
 
@@ -54,13 +54,13 @@ OUT_OF_LINE static void run_long_read(struct call *call) {
 }
 
 void execute_command(struct call *call) {
-    bool is_open = UNLIKELY(call->command->flags & COMMAND_OPEN_STEP);
+    bool is_open = UNLIKELY(call->command->flags & COMMAND_SCRIPTING);
     if (is_open) {
-        execute_begin_open_step(call);
+        execute_lock_for_script(call);
     } else if (call->key_count) {
         store_lock_keys(call->access, call->keys, call->key_count);
     }
-    struct command_tally *timed =
+    struct command_slot *timed =
         command_counter_begin(&call->session->executor->commands, call->command->name);
     if (UNLIKELY(call->command->flags & COMMAND_LONG_READ)) {
         run_long_read(call);

@@ -1,7 +1,7 @@
 #include "command/large_writes.h"
 
-#include "command/handlers.h"
 #include "command/slices.h"
+#include "command/types/handlers.h"
 
 enum { ITEM_OVERHEAD_BYTES = 24 };
 

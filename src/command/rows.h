@@ -1,4 +1,4 @@
-/* Short words for the rows of the command table, and the rows that have a file of their own. */
+/* Short words for the rows of the command table, and the groups of rows. */
 #pragma once
 
 #include "command/command.h"
@@ -19,6 +19,16 @@ enum {
     WRITE = COMMAND_WRITES | COMMAND_FAST,
     STORE = WRITE | COMMAND_STORES,
     SLOW_WRITE = COMMAND_WRITES,
+    REMOVE = WRITE | COMMAND_ADDS_NOTHING,
+    SLOW_REMOVE = SLOW_WRITE | COMMAND_ADDS_NOTHING,
+    ACT = COMMAND_ACTS | COMMAND_FAST,
+    SLOW_ACT = COMMAND_ACTS,
 };
 
-extern const struct command hash_commands[], set_commands[], sorted_set_commands[], list_commands[];
+/* In types/ */
+extern const struct command value_commands[], counter_commands[], key_commands[], expiry_commands[],
+    lease_commands[], hash_commands[], set_commands[], sorted_set_commands[], list_commands[];
+
+/* In server/ */
+extern const struct command event_commands[], transaction_commands[], script_commands[],
+    connection_commands[], persistence_commands[], server_commands[];

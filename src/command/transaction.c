@@ -3,7 +3,6 @@
 #include <stdlib.h>
 
 #include "command/execute.h"
-#include "command/handlers.h"
 #include "command/large_writes.h"
 #include "command/slices.h"
 
@@ -23,7 +22,7 @@ struct transaction {
     struct buffer watches; /* of struct store_watch pointers */
     struct store_key_set keys;
     bool needs_every_key; /* a queued command names none, and may touch any */
-    bool needs_open_step;
+    bool has_script;
     bool spoiled;
 };
 
@@ -94,8 +93,8 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
     transaction->held_bytes += bytes + (call->blob ? blob_capacity(call->blob) : 0);
     transaction->written_bytes += large_write_bytes(call);
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->keys, &call->keys[i]);
-    if (call->command->flags & COMMAND_OPEN_STEP) {
-        transaction->needs_open_step = true;
+    if (call->command->flags & COMMAND_SCRIPTING) {
+        transaction->has_script = true;
     } else if (call->key_count == 0) {
         transaction->needs_every_key = true;
     }
@@ -181,7 +180,7 @@ void command_exec(struct call *call) {
         transaction_end(call->session);
         return;
     }
-    if (transaction->needs_open_step) execute_begin_open_step(call);
+    if (transaction->has_script) execute_lock_for_script(call);
     if (transaction->needs_every_key) {
         store_lock_all(call->access);
     } else {
@@ -193,7 +192,7 @@ void command_exec(struct call *call) {
         run_queue(call, transaction);
     }
     store_unlock(call->access);
-    if (transaction->needs_open_step) store_unlock(call->access);
+    if (transaction->has_script) store_unlock(call->access);
     transaction_end(call->session);
 }
 

@@ -16,3 +16,5 @@ void transaction_spoil(struct session *session);
 void transaction_end(struct session *session);
 
 size_t transaction_held_bytes(const struct transaction *transaction);
+
+command_handler command_multi, command_discard, command_exec, command_watch, command_unwatch;

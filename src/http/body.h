@@ -1,5 +1,5 @@
 /* A request's body in memory. A large one is an upload: it claims its memory first, and may have to wait for
- * it (service/uploads.h). If its length is declared, it is put together in a blob that the store can take. */
+ * it (client/uploads.h). If its length is declared, it is put together in a blob that the store can take. */
 #pragma once
 
 #include "service/service.h"

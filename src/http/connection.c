@@ -94,7 +94,7 @@ void http_connection_charge(struct http_connection *connection, size_t bytes) {
     if (is_large) clients_charge(clients, &connection->client, bytes, executor->options.max_client_buffers);
     if (!is_large && connection->is_registered) {
         clients_leave(clients, &connection->client);
-        tally_set(&connection->client.held_bytes, 0);
+        counter_set(&connection->client.held_bytes, 0);
     }
     connection->is_registered = is_large;
 }

@@ -1,5 +1,5 @@
 /* FORECAST and TOP, for the dashboard. */
-#include "command/insight.h"
+#include "command/server/insight.h"
 
 #include <stdlib.h>
 
@@ -7,9 +7,9 @@
 #include "http/encoding.h"
 #include "http/routes.h"
 
-struct census_task {
+struct key_sample_task {
     struct http_task task;
-    struct store_census *census;
+    struct store_key_sample *key_sample;
 };
 
 /* As in the list of items, "id" is the name percent-encoded, since it may not be text. */
@@ -46,8 +46,8 @@ bool route_forecast(struct http_connection *connection, const struct url *url, s
 static void step(struct http_connection *connection) {
     struct executor *executor = &connection->site->executor;
     executor_tick(executor);
-    const struct census_report *report = store_census_advance(
-        executor->access, CONTAINER_OF(connection->task, struct census_task, task)->census, SLICE_NS);
+    const struct key_sample_report *report = store_key_sample_advance(
+        executor->access, CONTAINER_OF(connection->task, struct key_sample_task, task)->key_sample, SLICE_NS);
     if (!report) {
         http_connection_step_after(connection, 0);
         return;
@@ -64,8 +64,8 @@ static void step(struct http_connection *connection) {
 }
 
 static void end(struct http_connection *connection) {
-    struct census_task *task = CONTAINER_OF(connection->task, struct census_task, task);
-    free(task->census);
+    struct key_sample_task *task = CONTAINER_OF(connection->task, struct key_sample_task, task);
+    free(task->key_sample);
     free(task);
 }
 
@@ -75,11 +75,11 @@ bool route_top(struct http_connection *connection, const struct url *url, struct
     if (!url_number(url, "limit", 1, TOP_MOST_ROWS, &rows, refusal)) return false;
     if (!executor->options.insight)
         return refusal_set(refusal, STATUS_CONFLICT, "%s", insight_why_no_forecast(FORECAST_OFF));
-    struct census_task *task = malloc(sizeof *task);
+    struct key_sample_task *task = malloc(sizeof *task);
     if (!task) return refusal_for_memory(refusal);
-    *task = (struct census_task){{step, end}, store_census_create(executor->access, rows)};
+    *task = (struct key_sample_task){{step, end}, store_key_sample_create(executor->access, rows)};
     connection->task = &task->task;
-    if (!task->census) return refusal_for_memory(refusal);
+    if (!task->key_sample) return refusal_for_memory(refusal);
     step(connection);
     return true;
 }

@@ -1,10 +1,10 @@
 /* GET, HEAD, PUT and DELETE on one key. */
 #include "base/arithmetic.h"
 #include "base/limits.h"
-#include "command/collection.h"
 #include "command/set.h"
 #include "command/slices.h"
 #include "command/ttl.h"
+#include "command/types/collection.h"
 #include "http/routes.h"
 #include "http/write_wait.h"
 #include "service/stats.h"
@@ -70,7 +70,7 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
     struct store_item item;
     struct buffer value = {0};
     store_lock(executor->access, &key);
-    struct command_tally *timed = peeks ? NULL : command_counter_begin(&executor->commands, "get");
+    struct command_slot *timed = peeks ? NULL : command_counter_begin(&executor->commands, "get");
     bool found = store_get_any(executor->access, &key, peeks ? STORE_PEEK : STORE_READ, &item);
     bool is_unreadable = found && item.type == ITEM_UNREADABLE;
     found &= !is_unreadable;
@@ -158,7 +158,7 @@ bool route_put_key(struct http_connection *connection, const struct url *url, st
     request.value = body_contents(body);
     store_offer_blob(executor->access, body->blob);
     store_lock(executor->access, &key);
-    struct command_tally *timed = command_counter_begin(&executor->commands, "set");
+    struct command_slot *timed = command_counter_begin(&executor->commands, "set");
     struct set_result result = set_value(executor, &key, &request);
     if (result.outcome != SET_STORED)
         command_counter_fail(&executor->commands, bytes_of(result.outcome == SET_TOO_LONG ? "ERR" : "OOM"));
@@ -179,7 +179,7 @@ bool route_delete_key(struct http_connection *connection, const struct url *url,
     if (!read_key(executor->access, url, &key, refusal)) return false;
     executor_count(executor, SERVICE_COMMANDS, 1);
     store_lock(executor->access, &key);
-    struct command_tally *timed = command_counter_begin(&executor->commands, "del");
+    struct command_slot *timed = command_counter_begin(&executor->commands, "del");
     bool found = store_delete(executor->access, &key);
     command_counter_end(&executor->commands, timed);
     store_unlock(executor->access);

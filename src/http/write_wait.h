@@ -1,4 +1,4 @@
-/* Holds a request that writes back while the disk is behind with the changes. See persist/throttle.h. */
+/* Holds a request that writes back while the disk is behind with the changes. See changelog/throttle.h. */
 #pragma once
 
 #include "http/connection.h"

@@ -55,7 +55,7 @@ void memcached_execute(const struct memcached_call *call) {
     const struct handler *handler = &handlers[request->action][request->is_binary];
     atomic_store_explicit(&call->session->client.last_command, request->name, memory_order_relaxed);
     if (handler->needs_key_locked) store_lock(call->access, call->key);
-    struct command_tally *timed = command_counter_begin(&call->executor->commands, request->name);
+    struct command_slot *timed = command_counter_begin(&call->executor->commands, request->name);
     handler->run(call);
     command_counter_end(&call->executor->commands, timed);
     if (handler->needs_key_locked) store_unlock(call->access);

@@ -7,7 +7,7 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
-#include "persist/recorder.h"
+#include "changelog/changelog.h"
 
 enum {
     GROUP_MS = 20, /* how long a group gathers; the rest of the promised 100 ms is the disk's */
@@ -26,7 +26,7 @@ struct journal_file {
 struct journal {
     const struct directory *directory;
     struct journal_listener listener;
-    struct recorder *recorder;
+    struct changelog *changelog;
     pthread_t writing_thread, syncing_thread;
 
     pthread_mutex_t sync_mutex; /* keeps the file the same during a sync */
@@ -83,7 +83,7 @@ static void write_abandoned_flag(int fd, struct file_header header) {
  * broken, by that or by an overrun. */
 static bool settle(struct journal *journal, bool succeeded) {
     if (journal->abandoned) return false;
-    if (succeeded && !recorder_overran(journal->recorder)) return true;
+    if (succeeded && !changelog_overran(journal->changelog)) return true;
     if (succeeded) {
         report_overrun(journal); /* in case the worker that overran it has not yet */
     } else {
@@ -91,7 +91,7 @@ static bool settle(struct journal *journal, bool succeeded) {
         fail_to_write(journal, &journal->file, &failure);
         set_broken(journal, &failure);
     }
-    recorder_give_up(journal->recorder);
+    changelog_give_up(journal->changelog);
     write_abandoned_flag(journal->file.writer.fd, journal->file.header);
     journal->abandoned = true;
     return false;
@@ -105,7 +105,7 @@ static bool has_unsynced(const struct journal *journal) {
 static bool write_queued(struct journal *journal) {
     if (journal->abandoned) return false;
     int64_t now_ms = clock_unix_ms();
-    if (!settle(journal, recorder_write(journal->recorder, &journal->file.writer, SIZE_MAX))) return false;
+    if (!settle(journal, changelog_write(journal->changelog, &journal->file.writer, SIZE_MAX))) return false;
     journal->file.written_unix_ms = now_ms;
     journal->listener.grew(journal->listener.context, journal->file.writer.end);
     if (has_unsynced(journal)) pthread_cond_signal(&journal->has_unsynced);
@@ -138,7 +138,7 @@ static void unlock_both(struct journal *journal) {
 
 static void *write_groups(void *argument) {
     struct journal *journal = argument;
-    for (bool sound = true; sound && recorder_wait(journal->recorder, GROUP_MS);) {
+    for (bool sound = true; sound && changelog_wait(journal->changelog, GROUP_MS);) {
         pthread_mutex_lock(&journal->file_mutex);
         sound = write_queued(journal);
         pthread_mutex_unlock(&journal->file_mutex);
@@ -273,7 +273,7 @@ static struct journal *allocate(const struct directory *directory, struct journa
 }
 
 static void destroy(struct journal *journal) {
-    if (journal->recorder) recorder_destroy(journal->recorder);
+    if (journal->changelog) changelog_destroy(journal->changelog);
     if (journal->file.writer.fd >= 0) close(journal->file.writer.fd);
     pthread_mutex_destroy(&journal->sync_mutex);
     pthread_mutex_destroy(&journal->file_mutex);
@@ -291,21 +291,21 @@ static void stop_syncing(struct journal *journal) {
 }
 
 static bool start_recording(struct journal *journal, struct store_access *access, struct failure *failure) {
-    struct recorder_options options = {
+    struct changelog_options options = {
         .budget_bytes = QUEUE_BYTES,
         .throttle = journal->listener.throttle,
         .stall_ms = STALL_MS,
         .overran = report_overrun,
         .context = journal,
     };
-    journal->recorder = recorder_start(access, options);
-    if (!journal->recorder) return failure_set(failure, "no memory for the journal");
+    journal->changelog = changelog_start(access, options);
+    if (!journal->changelog) return failure_set(failure, "no memory for the journal");
     if (thread_start(&journal->syncing_thread, "mayfly-sync", sync_groups, journal, failure)) {
         if (thread_start(&journal->writing_thread, "mayfly-journal", write_groups, journal, failure))
             return true;
         stop_syncing(journal);
     }
-    recorder_stop(journal->recorder, access);
+    changelog_stop(journal->changelog, access);
     return false;
 }
 
@@ -331,7 +331,7 @@ struct journal *journal_resume(const struct directory *directory, const struct s
 }
 
 bool journal_close(struct journal *journal, struct store_access *access) {
-    recorder_stop(journal->recorder, access);
+    changelog_stop(journal->changelog, access);
     pthread_join(journal->writing_thread, NULL);
     stop_syncing(journal);
     lock_both(journal);

@@ -5,9 +5,9 @@
  * file is marked as abandoned, and only a new journal with a new snapshot can take over. */
 #pragma once
 
+#include "changelog/throttle.h"
 #include "persist/directory.h"
 #include "persist/reader.h"
-#include "persist/throttle.h"
 
 /* The callbacks run on any thread, possibly with the store locked, and must not call the journal. */
 struct journal_listener {

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "persist/entry.h"
+#include "changelog/entry.h"
 
 struct lookahead {
     struct lookahead_slot *slots; /* the keys that were put or deleted, by their hashes */

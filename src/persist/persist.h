@@ -5,8 +5,8 @@
 #include <stdio.h>
 
 #include "base/failure.h"
+#include "changelog/throttle.h"
 #include "persist/status.h"
-#include "persist/throttle.h"
 #include "store/store.h"
 
 struct persist_options {

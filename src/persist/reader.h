@@ -2,8 +2,8 @@
  * is damaged and goes on behind it. It knows no directory and no store, and changes nothing. */
 #pragma once
 
-#include "persist/entry.h"
-#include "persist/format.h"
+#include "changelog/entry.h"
+#include "changelog/format.h"
 
 enum { READER_BATCH_ENTRIES = 32 };
 

@@ -8,8 +8,8 @@
 #include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/thread.h"
+#include "changelog/pieces.h"
 #include "persist/lookahead.h"
-#include "persist/pieces.h"
 #include "store/fetch.h"
 
 enum { SWEEP_BUDGET_NS = 100 * NS_PER_MS };

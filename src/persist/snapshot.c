@@ -8,7 +8,7 @@
 #include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/log.h"
-#include "persist/recorder.h"
+#include "changelog/changelog.h"
 #include "persist/walk.h"
 
 enum { QUEUE_BYTES = 8 << 20, ROUND_BYTES = 128 << 10, WRITE_BACK_BYTES = 4 << 20 };
@@ -28,9 +28,9 @@ struct attempt {
     struct failure *failure;
 
     struct file_writer writer;
-    uint64_t written_back;     /* the kernel was asked to write the file up to here */
-    struct recorder *recorder; /* optional */
-    uint64_t change_bytes;     /* written so far */
+    uint64_t written_back;       /* the kernel was asked to write the file up to here */
+    struct changelog *changelog; /* optional */
+    uint64_t change_bytes;       /* written so far */
     uint64_t
         most_change_bytes; /* grows with the items written, so that the walk gets its share of the disk */
 };
@@ -52,9 +52,9 @@ static void start_write_back(struct attempt *attempt) {
 
 static enum attempt_result write_changes(struct attempt *attempt, size_t most_bytes) {
     uint64_t start = attempt->writer.end;
-    if (!recorder_write(attempt->recorder, &attempt->writer, most_bytes)) return fail_to_write(attempt);
+    if (!changelog_write(attempt->changelog, &attempt->writer, most_bytes)) return fail_to_write(attempt);
     attempt->change_bytes += attempt->writer.end - start;
-    return recorder_overran(attempt->recorder) ? ATTEMPT_OUTRUN : ATTEMPT_DONE;
+    return changelog_overran(attempt->changelog) ? ATTEMPT_OUTRUN : ATTEMPT_DONE;
 }
 
 /* The items go first: a change made after an item was taken must come after it in the file. */
@@ -67,7 +67,7 @@ static enum attempt_result write_round(struct attempt *attempt, struct list *ite
     blocks_free(items);
     start_write_back(attempt);
     if (attempt->journal && !journal_is_sound(attempt->journal, attempt->failure)) return ATTEMPT_FAILED;
-    if (!attempt->recorder) return ATTEMPT_DONE;
+    if (!attempt->changelog) return ATTEMPT_DONE;
     return write_changes(attempt,
                          is_last ? SIZE_MAX : size_excess(attempt->most_change_bytes, attempt->change_bytes));
 }
@@ -100,21 +100,21 @@ static enum attempt_result write_items(struct attempt *attempt) {
 }
 
 static enum attempt_result write_items_and_changes(struct attempt *attempt) {
-    struct recorder_options options = {
+    struct changelog_options options = {
         .budget_bytes = QUEUE_BYTES,
         .throttle = attempt->throttle,
         .stall_ms = STALL_MS,
         .most_throttled_ms = MOST_THROTTLED_MS,
     };
-    attempt->recorder = recorder_start(attempt->access, options);
-    if (!attempt->recorder) {
+    attempt->changelog = changelog_start(attempt->access, options);
+    if (!attempt->changelog) {
         errno = ENOMEM;
         return fail_to_write(attempt);
     }
     enum attempt_result result = write_items(attempt);
-    recorder_stop(attempt->recorder, attempt->access);
-    recorder_destroy(attempt->recorder);
-    attempt->recorder = NULL;
+    changelog_stop(attempt->changelog, attempt->access);
+    changelog_destroy(attempt->changelog);
+    attempt->changelog = NULL;
     return result;
 }
 

@@ -2,7 +2,7 @@
 
 #include "base/arithmetic.h"
 #include "base/clock.h"
-#include "persist/pieces.h"
+#include "changelog/pieces.h"
 
 enum { STEP_ITEMS = 128, STEP_BYTES = 512 << 10 };
 

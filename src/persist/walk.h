@@ -2,7 +2,7 @@
  * throughout is taken exactly once, as it was at some moment of the walk. */
 #pragma once
 
-#include "persist/payload.h"
+#include "changelog/payload.h"
 
 struct walk {
     struct store_access *access;

@@ -54,7 +54,7 @@ void connection_close_if_idle(struct connection *connection, int64_t idle_since_
     if (connection->state == CONNECTION_LINGERING || !session_may_idle_out(&connection->session) ||
         input_is_queued(&connection->input) ||
         (connection->handshake && handshake_is_waiting(connection->handshake)) ||
-        (int64_t)tally_read(&connection->session.client.active_ms) >= idle_since_ms)
+        (int64_t)counter_read(&connection->session.client.active_ms) >= idle_since_ms)
         return;
     log_debug("closing client %s: idle_timeout has passed", connection->session.client.peer);
     connection_close(connection);

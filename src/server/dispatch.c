@@ -69,7 +69,7 @@ static bool handle_handshake(struct connection *connection, short what) {
 static bool begin_handshake(struct connection *connection, int64_t waited_ms) {
     struct transport *transport = &connection->transport;
     if (waited_ms >= LONG_WAIT_MS && transport_has_ended_input(transport)) return false;
-    tally_set(&connection->session.client.active_ms, (uint64_t)clock_monotonic_ms());
+    counter_set(&connection->session.client.active_ms, (uint64_t)clock_monotonic_ms());
     transport->tls = tls_stream_create(connection->handshake->context, transport->socket);
     return transport->tls ? shake_hands(connection)
                           : fail_handshake(connection, "the system is out of memory");

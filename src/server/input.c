@@ -160,7 +160,7 @@ static void end_upload(struct input *input, struct worker *worker) {
     blob_release(input->upload->blob);
     /* Before the next upload is let in, or for a moment both would count. */
     clients_charge(&executor->service->clients, client,
-                   size_excess(tally_read(&client->held_bytes), claim->bytes),
+                   size_excess(counter_read(&client->held_bytes), claim->bytes),
                    executor->options.max_client_buffers);
     uploads_release(uploads_of(executor), claim);
     free(input->upload);

@@ -1,7 +1,7 @@
 /* What a connection has received and not yet run, and where its next bytes go. For the worker's thread.
  *
  * A large request is an upload: it reserves its memory first, and may have to wait for it
- * (service/uploads.h). If it is one value and little else, it is received into a blob, which the store can
+ * (client/uploads.h). If it is one value and little else, it is received into a blob, which the store can
  * take as it is. */
 #pragma once
 

@@ -2,7 +2,7 @@
 
 #include "base/arithmetic.h"
 #include "base/log.h"
-#include "command/tracking.h"
+#include "command/server/tracking.h"
 #include "server/buffers.h"
 
 enum {
@@ -49,7 +49,7 @@ OUT_OF_LINE static void recount_values(struct connection *connection) {
     if (!atomic_exchange(&client->should_recount, false) && holds_values) return;
     struct loose_values loose = output_count_loose(&connection->output);
     connection->loose_share_bytes = loose.share_bytes;
-    tally_set(&client->pinned_bytes, size_excess(loose.bytes, loose.share_bytes));
+    counter_set(&client->pinned_bytes, size_excess(loose.bytes, loose.share_bytes));
 }
 
 static void charge(struct connection *connection) {

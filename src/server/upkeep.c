@@ -4,11 +4,11 @@
 
 #include "base/arithmetic.h"
 #include "base/malloc_heap.h"
+#include "pubsub/near_caches.h"
 #include "server/compression_thread.h"
 #include "server/process.h"
 #include "server/systemd.h"
 #include "server/timer.h"
-#include "service/near_caches.h"
 #include "service/stats.h"
 #include "store/compression.h"
 

@@ -11,7 +11,7 @@ enum {
     NS_PER_TIMING = 50000,
     CALLS_PER_STRIDE = 64,
     LONGEST_STRIDE = 512,
-    MAPPING_BYTES = COMMAND_SLOTS * sizeof(struct command_tally),
+    MAPPING_BYTES = COMMAND_SLOTS * sizeof(struct command_slot),
 };
 
 /* ---- Totals ---- */
@@ -27,20 +27,20 @@ static struct error_total *errors_of(const struct command_stats *stats, size_t *
 }
 
 /* `sign` is 1 or -1. */
-static void add_tally(struct buffer *totals, const char *name, const struct command_tally *tally, int sign) {
+static void add_slot(struct buffer *totals, const char *name, const struct command_slot *slot, int sign) {
     size_t count = 0, index = 0;
     const struct command_total *known = totals_in(totals, &count);
     while (index < count && strcmp(known[index].name, name) != 0) index++;
     if (index == count) buffer_append(totals, &(struct command_total){.name = name}, sizeof *known);
     struct command_total *all = totals_in(totals, &count);
     for (size_t i = 0; i < COMMAND_FIGURES && index < count; i++)
-        all[index].figures[i] += (uint64_t)sign * tally_read(&tally->figures[i]);
+        all[index].figures[i] += (uint64_t)sign * counter_read(&slot->figures[i]);
 }
 
 static void add_counter(struct buffer *totals, const struct command_counter *counter, int sign) {
     for (size_t slot = 0; counter->mapping && slot < COMMAND_SLOTS; slot++) {
         const char *name = counter->mapping[slot].name;
-        if (name) add_tally(totals, name, &counter->mapping[slot], sign);
+        if (name) add_slot(totals, name, &counter->mapping[slot], sign);
     }
 }
 
@@ -122,7 +122,7 @@ static void count_error(struct command_stats *stats, struct bytes error) {
 }
 
 static void fail_running(struct command_counter *counter) {
-    if (counter->running) tally_add(&counter->running->figures[COMMAND_FAILED], 1);
+    if (counter->running) counter_add(&counter->running->figures[COMMAND_FAILED], 1);
     counter->running = NULL; /* a reply may hold several errors */
 }
 
@@ -177,52 +177,52 @@ static bool map_slots(struct command_counter *counter) {
 }
 
 /* NULL if it is not counted. */
-static struct command_tally *find_tally(struct command_counter *counter, const char *name) {
+static struct command_slot *find_slot(struct command_counter *counter, const char *name) {
     if (!counter->is_on || !name || (!counter->slots && !map_slots(counter))) return NULL;
     for (size_t step = 0; step < COMMAND_SLOTS; step++) {
-        struct command_tally *tally = &counter->slots[(command_home_slot(name) + step) % COMMAND_SLOTS];
-        if (!tally->name) tally->name = name;
-        if (tally->name == name) return tally;
+        struct command_slot *slot = &counter->slots[(command_home_slot(name) + step) % COMMAND_SLOTS];
+        if (!slot->name) slot->name = name;
+        if (slot->name == name) return slot;
     }
     return NULL;
 }
 
 /* The time between two readings is what a reading takes, and no part of the command's. */
-static struct command_tally *start_timing(struct command_tally *tally) {
+static struct command_slot *start_timing(struct command_slot *slot) {
     int64_t first_ns = clock_monotonic_ns(), second_ns = clock_monotonic_ns();
-    tally->started_ns = second_ns + (second_ns - first_ns);
-    return tally;
+    slot->started_ns = second_ns + (second_ns - first_ns);
+    return slot;
 }
 
-OUT_OF_LINE struct command_tally *command_counter_begin_slowly(struct command_counter *counter,
-                                                               const char *name) {
-    struct command_tally *tally = counter->running = find_tally(counter, name);
-    if (!tally) return NULL;
-    tally_add(&tally->figures[COMMAND_CALLS], 1);
-    uint64_t calls = tally_read(&tally->figures[COMMAND_CALLS]);
-    if (calls < tally->next_timed_call) return NULL;
-    uint64_t usual_ns = tally_read(&tally->figures[COMMAND_NS]) / calls;
+OUT_OF_LINE struct command_slot *command_counter_begin_slowly(struct command_counter *counter,
+                                                              const char *name) {
+    struct command_slot *slot = counter->running = find_slot(counter, name);
+    if (!slot) return NULL;
+    counter_add(&slot->figures[COMMAND_CALLS], 1);
+    uint64_t calls = counter_read(&slot->figures[COMMAND_CALLS]);
+    if (calls < slot->next_timed_call) return NULL;
+    uint64_t usual_ns = counter_read(&slot->figures[COMMAND_NS]) / calls;
     uint64_t stride =
         size_min(size_min(calls / CALLS_PER_STRIDE, NS_PER_TIMING / (usual_ns + 1)), LONGEST_STRIDE);
     /* Uneven, or it would always be the same request of a pipeline. */
-    tally->stride = 1 + stride / 2 + (calls * GOLDEN_RATIO >> 32) % (stride + 1);
-    tally->next_timed_call = calls + tally->stride;
-    return start_timing(tally);
+    slot->stride = 1 + stride / 2 + (calls * GOLDEN_RATIO >> 32) % (stride + 1);
+    slot->next_timed_call = calls + slot->stride;
+    return start_timing(slot);
 }
 
-struct command_tally *command_counter_resume(struct command_counter *counter, const char *name) {
-    struct command_tally *tally = counter->running = find_tally(counter, name);
-    if (!tally) return NULL;
-    tally->stride = 1;
-    return start_timing(tally);
+struct command_slot *command_counter_resume(struct command_counter *counter, const char *name) {
+    struct command_slot *slot = counter->running = find_slot(counter, name);
+    if (!slot) return NULL;
+    slot->stride = 1;
+    return start_timing(slot);
 }
 
-OUT_OF_LINE void command_counter_add_time(struct command_tally *tally) {
-    int64_t took_ns = clock_monotonic_ns() - tally->started_ns;
-    if (took_ns > 0) tally_add(&tally->figures[COMMAND_NS], (uint64_t)took_ns * tally->stride);
+OUT_OF_LINE void command_counter_add_time(struct command_slot *slot) {
+    int64_t took_ns = clock_monotonic_ns() - slot->started_ns;
+    if (took_ns > 0) counter_add(&slot->figures[COMMAND_NS], (uint64_t)took_ns * slot->stride);
 }
 
 void command_counter_reject(struct command_counter *counter, const char *name) {
-    struct command_tally *tally = find_tally(counter, name);
-    if (tally) tally_add(&tally->figures[COMMAND_REJECTED], 1);
+    struct command_slot *slot = find_slot(counter, name);
+    if (slot) counter_add(&slot->figures[COMMAND_REJECTED], 1);
 }

@@ -4,7 +4,7 @@
 
 #include "base/buffer.h"
 #include "base/compiler.h"
-#include "base/tally.h"
+#include "base/counter.h"
 #include "protocol/reply.h"
 
 enum command_figure { COMMAND_CALLS, COMMAND_NS, COMMAND_REJECTED, COMMAND_FAILED, COMMAND_FIGURES };
@@ -12,9 +12,9 @@ enum command_figure { COMMAND_CALLS, COMMAND_NS, COMMAND_REJECTED, COMMAND_FAILE
 /* A slot for every name that a protocol has, with room to spare. */
 enum { COMMAND_SLOTS = 512, MOST_ERROR_CODES = 64, ERROR_CODE_BYTES = 24 };
 
-struct command_tally {
+struct command_slot {
     _Alignas(CACHE_LINE_BYTES) const char *_Atomic name;
-    struct tally figures[COMMAND_FIGURES];
+    struct counter figures[COMMAND_FIGURES];
     uint64_t next_timed_call;
     int64_t started_ns;
     uint64_t stride; /* how many calls the timed one stands for */
@@ -41,10 +41,10 @@ struct command_stats {
 
 /* One thread's. */
 struct command_counter {
-    struct command_tally *slots; /* NULL while it is off, or has counted nothing */
-    struct command_tally *running;
+    struct command_slot *slots; /* NULL while it is off, or has counted nothing */
+    struct command_slot *running;
     bool is_on;
-    struct command_tally *mapping;
+    struct command_slot *mapping;
     struct command_stats *stats;
     /* For a client's replies, and for those that only a script sees. */
     struct error_listener errors, script_errors;
@@ -74,26 +74,26 @@ static inline size_t command_home_slot(const char *name) {
     return (uintptr_t)name / 2 % COMMAND_SLOTS;
 }
 
-struct command_tally *command_counter_begin_slowly(struct command_counter *counter, const char *name);
-void command_counter_add_time(struct command_tally *tally);
+struct command_slot *command_counter_begin_slowly(struct command_counter *counter, const char *name);
+void command_counter_add_time(struct command_slot *slot);
 
 /* Counts a call. What it gives is for command_counter_end. */
-static inline struct command_tally *command_counter_begin(struct command_counter *counter, const char *name) {
+static inline struct command_slot *command_counter_begin(struct command_counter *counter, const char *name) {
     if (UNLIKELY(!counter->slots)) return counter->is_on ? command_counter_begin_slowly(counter, name) : NULL;
-    struct command_tally *tally = &counter->slots[command_home_slot(name)];
-    uint64_t calls = tally_read(&tally->figures[COMMAND_CALLS]) + 1;
-    if (UNLIKELY(atomic_load_explicit(&tally->name, memory_order_relaxed) != name ||
-                 calls >= tally->next_timed_call))
+    struct command_slot *slot = &counter->slots[command_home_slot(name)];
+    uint64_t calls = counter_read(&slot->figures[COMMAND_CALLS]) + 1;
+    if (UNLIKELY(atomic_load_explicit(&slot->name, memory_order_relaxed) != name ||
+                 calls >= slot->next_timed_call))
         return command_counter_begin_slowly(counter, name);
-    tally_set(&tally->figures[COMMAND_CALLS], calls);
-    counter->running = tally;
+    counter_set(&slot->figures[COMMAND_CALLS], calls);
+    counter->running = slot;
     return NULL;
 }
 
 /* The same for more work on a call that has been counted. */
-struct command_tally *command_counter_resume(struct command_counter *counter, const char *name);
+struct command_slot *command_counter_resume(struct command_counter *counter, const char *name);
 
-static inline void command_counter_end(struct command_counter *counter, struct command_tally *timed) {
+static inline void command_counter_end(struct command_counter *counter, struct command_slot *timed) {
     counter->running = NULL;
     if (UNLIKELY(timed)) command_counter_add_time(timed);
 }

@@ -73,22 +73,22 @@ struct password_verdict password_check(struct password *password, const char *pe
     return verdict;
 }
 
-struct census {
+struct key_sample {
     uint32_t current_serial;
     uint64_t others;
 };
 
 static void count_if_old(void *context, struct client *client) {
-    struct census *census = context;
+    struct key_sample *key_sample = context;
     uint32_t serial = client->password_serial;
-    census->others += serial && serial != census->current_serial;
+    key_sample->others += serial && serial != key_sample->current_serial;
 }
 
 uint64_t password_count_old_clients(struct password *password, struct clients *clients) {
     pthread_mutex_lock(&password->mutex);
-    struct census census = {password->current.serial, 0};
+    struct key_sample key_sample = {password->current.serial, 0};
     bool has_changed = password->last_serial > 1;
     pthread_mutex_unlock(&password->mutex);
-    if (has_changed && census.current_serial) clients_each(clients, count_if_old, &census);
-    return census.others;
+    if (has_changed && key_sample.current_serial) clients_each(clients, count_if_old, &key_sample);
+    return key_sample.others;
 }

@@ -6,7 +6,7 @@
 
 #include "base/bytes.h"
 #include "base/log_limit.h"
-#include "service/clients.h"
+#include "client/clients.h"
 
 enum { PASSWORD_MAX_BYTES = 1024, PASSWORD_SOURCES = 256 };
 

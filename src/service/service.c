@@ -6,7 +6,7 @@ void service_init(struct service *service, struct store *store, struct settings_
     *service = (struct service){.store = store, .settings = settings, .started_ms = clock_monotonic_ms()};
     service->flush_at_ms = STORE_NEVER;
     pthread_mutex_init(&service->mutex, NULL);
-    tally_group_init(&service->counters, service->counter_offsets, SERVICE_COUNTER_COUNT);
+    counter_group_init(&service->counters, service->counter_offsets, SERVICE_COUNTER_COUNT);
     pthread_mutex_init(&service->unknown_commands.mutex, NULL);
     command_stats_init(&service->command_stats);
     clients_init(&service->clients);
@@ -23,7 +23,7 @@ void service_destroy(struct service *service) {
     clients_destroy(&service->clients);
     command_stats_destroy(&service->command_stats);
     pthread_mutex_destroy(&service->unknown_commands.mutex);
-    tally_group_destroy(&service->counters);
+    counter_group_destroy(&service->counters);
     pthread_mutex_destroy(&service->mutex);
 }
 
@@ -57,13 +57,13 @@ bool executor_start(struct executor *executor, struct service *service) {
     if (!executor->access) return false;
     command_counter_start(&executor->commands, &service->command_stats);
     copy_options(executor);
-    tally_group_join(&service->counters, &executor->member, executor->counters);
+    counter_group_join(&service->counters, &executor->member, executor->counters);
     return true;
 }
 
 void executor_stop(struct executor *executor) {
     if (!executor->access) return;
-    tally_group_leave(&executor->service->counters, &executor->member);
+    counter_group_leave(&executor->service->counters, &executor->member);
     command_counter_stop(&executor->commands);
     request_arena_free(&executor->arena);
     store_detach(executor->access);

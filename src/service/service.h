@@ -3,11 +3,11 @@
 
 #include <pthread.h>
 
-#include "base/tally.h"
+#include "base/counter.h"
+#include "client/clients.h"
 #include "persist/persist.h"
 #include "protocol/arena.h"
-#include "service/broker.h"
-#include "service/clients.h"
+#include "pubsub/broker.h"
 #include "service/command_stats.h"
 #include "service/password.h"
 #include "service/slowlog.h"
@@ -81,7 +81,7 @@ struct service {
     _Alignas(CACHE_LINE_BYTES) pthread_mutex_t mutex; /* guards `options`; taken after the store's locks */
     struct service_options options;
 
-    struct tally_group counters; /* of the executors */
+    struct counter_group counters; /* of the executors */
     uint64_t counter_offsets[SERVICE_COUNTER_COUNT];
 
     struct command_stats command_stats;
@@ -93,7 +93,7 @@ struct service {
     struct slowlog slowlog;
     struct broker broker;
 
-    struct scripts *_Atomic scripts; /* command/scripts.c makes it for the first script */
+    struct scripts *_Atomic scripts; /* command/server/scripts.c makes it for the first script */
     void (*destroy_scripts)(struct scripts *scripts);
 };
 
@@ -120,8 +120,8 @@ struct executor {
     unsigned options_generation;
     struct request_arena arena;
     struct command_counter commands;
-    struct tally counters[SERVICE_COUNTER_COUNT];
-    struct tally_member member;
+    struct counter counters[SERVICE_COUNTER_COUNT];
+    struct counter_member member;
 };
 
 /* False when memory is short. */
@@ -141,5 +141,5 @@ int64_t executor_tick(struct executor *executor);
 void executor_flush_at(struct executor *executor, int64_t at_ms);
 
 static inline void executor_count(struct executor *executor, enum service_counter counter, uint64_t amount) {
-    tally_add(&executor->counters[counter], amount);
+    counter_add(&executor->counters[counter], amount);
 }

@@ -1,8 +1,8 @@
 /* The latest slow commands. Thread-safe. */
 #pragma once
 
+#include "client/clients.h"
 #include "protocol/reply.h"
-#include "service/clients.h"
 
 struct slowlog {
     pthread_mutex_t mutex;

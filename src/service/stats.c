@@ -35,7 +35,7 @@ void service_get_stats(struct executor *executor, struct service_stats *stats) {
     };
     if (service->persist) persist_get_status(service->persist, &stats->persist);
     store_get_stats(executor->access, &stats->store);
-    tally_group_sum(&service->counters, stats->counters);
+    counter_group_sum(&service->counters, stats->counters);
 }
 
 void service_reset_stats(struct service *service) {
@@ -43,14 +43,14 @@ void service_reset_stats(struct service *service) {
     command_stats_reset(&service->command_stats);
     service->clients.closed_for_memory = 0;
     service->password.old_logins = 0;
-    tally_group_reset(&service->counters, SERVICE_COUNTER_COUNT);
+    counter_group_reset(&service->counters, SERVICE_COUNTER_COUNT);
 }
 
 void service_measure_rate(struct service *service, struct rate_meter *meter, int64_t now_ms) {
     const struct rate_sample *latest = &meter->samples[(meter->count + RATE_SAMPLES - 1) % RATE_SAMPLES];
     if (meter->count && now_ms - latest->at_ms < RATE_INTERVAL_MS / 2) return;
     uint64_t counters[SERVICE_COUNTER_COUNT];
-    tally_group_sum(&service->counters, counters);
+    counter_group_sum(&service->counters, counters);
     struct rate_sample sample = {now_ms, counters[SERVICE_COMMANDS]};
     if (sample.commands < latest->commands) meter->count = 0; /* the counters were reset */
     struct rate_sample oldest = meter->samples[meter->count < RATE_SAMPLES ? 0 : meter->count % RATE_SAMPLES];

@@ -1,7 +1,7 @@
 /* The daemon's statistics, and mayfly's own names for them, defined once for STATS and for HTTP. */
 #pragma once
 
-#include "service/near_caches.h"
+#include "pubsub/near_caches.h"
 #include "service/service.h"
 
 struct service_stats {

@@ -42,7 +42,7 @@ struct batch_steps {
 
 static inline struct request_limits batch_limits(const struct session *session) {
     const struct service_options *options = &session->executor->options;
-    /* The rest of the budget is for other uploads; see service/uploads.h. */
+    /* The rest of the budget is for other uploads; see client/uploads.h. */
     return (struct request_limits){options->max_value_bytes,
                                    UNLIKELY(session->lacks_memory) ? 0 : options->max_client_buffers / 16 * 9,
                                    session_needs_auth(session), session->mimics_redis};

@@ -1,6 +1,5 @@
 /* The dialects of the main port and of redis_port: requests, as lines or RESP, to commands. */
 #include "command/dispatch.h"
-#include "command/handlers.h"
 #include "command/lookup.h"
 #include "command/transaction.h"
 #include "protocol/parser.h"
@@ -121,11 +120,9 @@ OUT_OF_LINE static enum session_status handle_other(void *context, size_t index)
     return result == REQUEST_REFUSED ? SESSION_BUSY : SESSION_DONE;
 }
 
-/* FETCH's leases and PUBLISH's messages are not saved. */
 OUT_OF_LINE static bool writes(const void *context, size_t index) {
     const struct command *command = ((const struct batch *)context)->commands[index];
-    return command && (command->flags & COMMAND_WRITES) && command->run != command_fetch &&
-           command->run != command_publish;
+    return command && command->flags & COMMAND_WRITES;
 }
 
 HOT_PATH static enum session_status run_batch(struct session *session, struct session_turn *turn) {

@@ -3,9 +3,9 @@
 #include <stdio.h>
 
 #include "base/log.h"
-#include "command/pushes.h"
-#include "command/subscription.h"
-#include "command/tracking.h"
+#include "command/server/pushes.h"
+#include "command/server/subscription.h"
+#include "command/server/tracking.h"
 #include "command/transaction.h"
 
 /* How long one connection's requests run before the worker's others are served. */
@@ -23,7 +23,7 @@ void session_start(struct session *session, struct executor *executor, const str
         .client = {.listener = listener, .connected_ms = now_ms, .wake = wake, .resp_version = 2},
     };
     snprintf(session->client.peer, sizeof session->client.peer, "%s", peer);
-    tally_set(&session->client.active_ms, (uint64_t)now_ms);
+    counter_set(&session->client.active_ms, (uint64_t)now_ms);
     clients_join(&executor->service->clients, &session->client);
 }
 
@@ -53,7 +53,7 @@ static enum session_status step_task(struct session *session, struct session_tur
     turn->wake_at_ms = STORE_NEVER;
     struct reply_mark before = reply_mark(&session->task->reply);
     struct command_counter *counter = &session->executor->commands;
-    struct command_tally *timed = command_counter_resume(counter, session->client.last_command);
+    struct command_slot *timed = command_counter_resume(counter, session->client.last_command);
     session->task->reply.listener = &counter->errors;
     enum session_status status = session->task->step(session, session->task, turn);
     command_counter_end(counter, timed);
@@ -71,7 +71,7 @@ static enum session_status run_turn(struct session *session, struct session_turn
     session->upload = turn->blob;
     broker_author = session->client.id;
     while (status == SESSION_BUSY) {
-        tally_set(&session->client.active_ms, (uint64_t)executor_tick(session->executor));
+        counter_set(&session->client.active_ms, (uint64_t)executor_tick(session->executor));
         int64_t now_ns = store_now_ns(session->executor->access);
         if (LIKELY(!turn->ends_ns)) turn->ends_ns = now_ns + TURN_NS;
         turn->is_over = now_ns >= turn->ends_ns;

@@ -1,4 +1,4 @@
-/* Holds a client's next write back while the disk is behind with the changes. See persist/throttle.h. */
+/* Holds a client's next write back while the disk is behind with the changes. See changelog/throttle.h. */
 #pragma once
 
 #include "command/session_state.h"

@@ -19,17 +19,17 @@ enum forecast_result store_forecast(struct store_access *access,
                                     struct forecast_point points[FORECAST_POINTS]);
 
 /* A look at the largest items and at a sample of the others, which is all of them in a small store. */
-struct store_census;
+struct store_key_sample;
 
-struct census_report {
+struct key_sample_report {
     struct top_prefixes prefixes;
     struct top_keys hottest, largest; /* by requests, and by bytes */
 };
 
 /* For up to TOP_MOST_ROWS rows in each list. It is one allocation, for free(). NULL when memory is short. */
-struct store_census *store_census_create(struct store_access *access, size_t rows);
-size_t store_census_bytes(void);
+struct store_key_sample *store_key_sample_create(struct store_access *access, size_t rows);
+size_t store_key_sample_bytes(void);
 
 /* Locks. Works for about `budget_ns`. NULL until it is done; the report lasts as long as the census. */
-const struct census_report *store_census_advance(struct store_access *access, struct store_census *census,
-                                                 int64_t budget_ns);
+const struct key_sample_report *
+store_key_sample_advance(struct store_access *access, struct store_key_sample *key_sample, int64_t budget_ns);

@@ -3,10 +3,10 @@
 #include <sys/random.h>
 
 #include "base/clock.h"
-#include "store/garbage.h"
-#include "store/layout.h"
-#include "store/lease.h"
-#include "store/limits.h"
+#include "store/leases/lease.h"
+#include "store/reclaim/limits.h"
+#include "store/shard/garbage.h"
+#include "store/shard/layout.h"
 
 static int64_t system_now_ns(void *context) {
     (void)context;
@@ -29,8 +29,8 @@ static struct store *create_in(struct shard_memory *memory, struct store_limits 
     store->clock = clock;
     store->is_staging = is_staging;
     list_init(&store->observers);
-    tally_group_init(&store->counters, store->counter_offsets, COUNTER_COUNT);
-    pthread_mutex_init(&store->open_mutex, NULL);
+    counter_group_init(&store->counters, store->counter_offsets, COUNTER_COUNT);
+    pthread_mutex_init(&store->script_mutex, NULL);
     list_init(&store->retired);
     pthread_mutex_init(&store->mutex, NULL);
     limits_apply(store, limits);
@@ -103,8 +103,8 @@ void store_destroy(struct store *store) {
         destroy_memory(store->memory);
         monitor_destroy(store->monitor);
     }
-    tally_group_destroy(&store->counters);
-    pthread_mutex_destroy(&store->open_mutex);
+    counter_group_destroy(&store->counters);
+    pthread_mutex_destroy(&store->script_mutex);
     pthread_mutex_destroy(&store->mutex);
     free(store->allocation);
 }
@@ -118,13 +118,13 @@ struct store_access *store_attach(struct store *store) {
     list_init(&access->unsettled_hooks);
     access->random = (uintptr_t)access ^ (uint64_t)clock_monotonic_ns();
     store_tick(access);
-    tally_group_join(&store->counters, &access->member, access->counters);
+    counter_group_join(&store->counters, &access->member, access->counters);
     return access;
 }
 
 void store_detach(struct store_access *access) {
     if (!access) return;
-    tally_group_leave(&access->store->counters, &access->member);
+    counter_group_leave(&access->store->counters, &access->member);
     free(access->packing_space);
     decoder_free(&access->decoder);
     buffer_free(&access->raw_space);

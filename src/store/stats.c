@@ -1,4 +1,4 @@
-#include "store/state.h"
+#include "store/shard/state.h"
 
 void store_get_stats(struct store_access *access, struct store_stats *stats) {
     struct store *store = access->store;
@@ -9,21 +9,21 @@ void store_get_stats(struct store_access *access, struct store_stats *stats) {
     pthread_mutex_lock(&store->mutex);
     SHARDS_EACH(number, store) {
         const struct shard *shard = &store->shards[number];
-        stats->compressed_items += tally_read(&shard->compressed_items);
-        stats->saved_bytes += tally_read(&shard->saved_bytes);
+        stats->compressed_items += counter_read(&shard->compressed_items);
+        stats->saved_bytes += counter_read(&shard->saved_bytes);
         for (unsigned i = 0; i < STORE_DATABASES; i++) {
             if (!shard_index(shard, i)) continue;
-            stats->database_items[i] += tally_read(&shard->databases[i].items);
-            stats->database_deadlines[i] += tally_read(&shard->databases[i].deadlines);
+            stats->database_items[i] += counter_read(&shard->databases[i].items);
+            stats->database_deadlines[i] += counter_read(&shard->databases[i].deadlines);
         }
     }
     pthread_mutex_unlock(&store->mutex);
-    tally_group_sum(&store->counters, stats->counters);
+    counter_group_sum(&store->counters, stats->counters);
     for (size_t i = 0; i < STORE_DATABASES; i++) stats->items += stats->database_items[i];
 }
 
 void store_reset_counters(struct store *store) {
-    tally_group_reset(&store->counters, COUNTER_CHANGES);
+    counter_group_reset(&store->counters, COUNTER_CHANGES);
     monitor_reset_counts(store->monitor);
 }
 

@@ -86,7 +86,7 @@ void store_unlock(struct store_access *access);
 
 /* For a script: begins a step in which inner calls may name any keys, and lock them as they come. One thread
  * at a time has such a step, and others sleep until it ends. Those who lock several shards give way to it. */
-void store_lock_open(struct store_access *access);
+void store_lock_for_script(struct store_access *access);
 
 /* Work for the moment when this thread's step has let go of its locks. All zeros but `run` is a new one. */
 struct store_deferred {

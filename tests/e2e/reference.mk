@@ -1,4 +1,4 @@
-# The tables of docs/commands.md come from src/command/table.c. test_reference.py fails when they differ.
+# The tables of docs/commands.md come from the tables in src/command. test_reference.py fails when they differ.
 
 .PHONY: reference
 

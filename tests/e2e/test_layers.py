@@ -39,7 +39,9 @@ def test_a_sound_tree_passes(tmp_path):
         ("config/x.c", "../server/b.h", "includes server/b.h, which is in a layer above"),
         ("other/x.c", "base/c.h", "other is no layer"),
         ("store/index/x.c", "store/store.h", "includes store/store.h, which is above it in the store"),
-        ("store/item.h", "store/shard.h", "includes store/shard.h, which is above it in the store"),
+        ("store/shard/x.c", "store/reclaim/y.h", "includes store/reclaim/y.h, which is above it"),
+        ("store/keyspace/changes.c", "store/keyspace/y.h", "includes store/keyspace/y.h, which is above it"),
+        ("store/x.c", "store/item.h", "is in no tier of the store"),
         ("server/b.c", "server/a.h", "is in a circle: server/b -> server/a -> server/b"),
     ],
 )

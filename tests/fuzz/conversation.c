@@ -8,7 +8,7 @@
 #include "fuzz.h"
 #include "service/live_settings.h"
 #include "store/collections.h"
-#include "store/state.h"
+#include "store/shard/state.h"
 
 enum {
     FILLER_BYTES = 20000,

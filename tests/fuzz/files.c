@@ -7,10 +7,10 @@
 
 #include "base/arithmetic.h"
 #include "base/clock.h"
+#include "changelog/writer.h"
 #include "fuzz.h"
 #include "persist/persist.h"
 #include "persist/replay.h"
-#include "persist/writer.h"
 
 enum { MOST_JOURNALS = 3, MOST_ITEMS = 40, NOWHERE = -1 };
 

@@ -25,7 +25,7 @@ fuzz: ## Fuzz the parsers and the file readers (FUZZ_SECONDS=600, FUZZ_TARGETS='
 fuzz-programs: $(FUZZ_PROGRAMS)
 
 # Tracing comparisons is slow, and leads to new inputs only where the input itself is compared.
-$(addprefix build/fuzz/obj/src/,protocol/resp.o protocol/memcached_%.o config/%.o http/%.o persist/entry.o): \
+$(addprefix build/fuzz/obj/src/,protocol/resp.o protocol/memcached_%.o config/%.o http/%.o changelog/entry.o): \
 	OBJECT_FLAGS = -fsanitize-coverage=trace-cmp
 
 fuzz-run/%: FORCE

@@ -10,10 +10,25 @@ from collections.abc import Iterator
 from pathlib import Path
 
 LAYERS = (
-    "main.c server http session memcached command script service config protocol persist store base"
+    "main.c server http session memcached command script service pubsub client config protocol persist "
+    "changelog store base"
 ).split()
-STORE_PARTS = tuple(f"store/{part}/" for part in "memory compression index eviction types insight".split())
-STORE_TYPES = "store/item.h"  # the one header of the store that its parts may include
+
+# The store's tiers, from the top. A file belongs to the longest of these paths that it starts with.
+STORE_TIERS = [
+    [f"store/{path}" for path in tier.split()]
+    for tier in (
+        "lifecycle.c stats.c",
+        "keyspace/ leases/leased_reads.c insight/queries.c "
+        "compression/compressor compression/compressed_files compression/recode",
+        "reclaim/",
+        "keyspace/changes leases/ insight/sampling compression/decompress",
+        "shard/ leases/hooks",
+        "store.h collections.h compression.h fetch.h insight.h",
+        "memory/ index/ eviction/ types/ compression/ insight/",
+        "item.h",
+    )
+]
 
 Includes = dict[str, list[str]]  # by file, all as paths from the root
 
@@ -48,11 +63,23 @@ def check_order(file: str, includes: Includes) -> Iterator[str]:
             yield f"includes {header}, which is in a layer above"
 
 
-def check_store_part(file: str, includes: Includes) -> Iterator[str]:
-    if file.startswith(STORE_PARTS) or file == STORE_TYPES:
-        for header in includes[file]:
-            if layer_of(header) == "store" and not header.startswith(STORE_PARTS) and header != STORE_TYPES:
-                yield f"includes {header}, which is above it in the store"
+def store_tier_of(file: str) -> int | None:
+    tiers = {path: tier for tier, paths in enumerate(STORE_TIERS) for path in paths}
+    found = [path for path in tiers if file.startswith(path)]
+    return tiers[max(found, key=len)] if found else None
+
+
+def check_store_tier(file: str, includes: Includes) -> Iterator[str]:
+    if layer_of(file) != "store":
+        return
+    own = store_tier_of(file)
+    if own is None:
+        yield "is in no tier of the store; move it to a room, or give it a place in STORE_TIERS"
+        return
+    for header in includes[file]:
+        tier = store_tier_of(header)
+        if tier is not None and tier < own:
+            yield f"includes {header}, which is above it in the store"
 
 
 def check_circle(file: str, includes: Includes) -> Iterator[str]:
@@ -83,7 +110,7 @@ def main() -> int:
         f"{options.root / file}: {fault}"
         for file in includes
         if chosen & {root / file, *(root / file).parents}
-        for check in (check_order, check_store_part, check_circle)
+        for check in (check_order, check_store_tier, check_circle)
         for fault in check(file, includes)
     ]
     sys.stderr.writelines(f"{fault}\n" for fault in faults)

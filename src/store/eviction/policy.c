@@ -116,14 +116,14 @@ struct placement policy_judge(struct policy *policy, const struct queue_sizes *s
     return (struct placement){.queue = QUEUE_MAIN, .state = queue == QUEUE_MAIN ? (uint8_t)(uses - 1) : 0};
 }
 
-size_t policy_history_bytes(size_t items) {
+size_t policy_ghost_bytes(size_t items) {
     return ghost_table_bytes(items);
 }
 
-void policy_set_history(struct policy *policy, void *memory, size_t bytes) {
+void policy_set_ghost_memory(struct policy *policy, void *memory, size_t bytes) {
     ghost_attach(&policy->ghosts, memory, bytes);
 }
 
-const void *policy_history_line(const struct policy *policy, uint64_t hash) {
+const void *policy_ghost_line(const struct policy *policy, uint64_t hash) {
     return ghost_line(&policy->ghosts, hash);
 }

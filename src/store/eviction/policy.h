@@ -83,11 +83,11 @@ struct placement policy_judge(struct policy *policy, const struct queue_sizes *s
                               uint8_t state, uint64_t hash, size_t item_bytes);
 
 /* The memory that the policy wants for remembering evicted keys, for a shard of `items` items. */
-size_t policy_history_bytes(size_t items);
+size_t policy_ghost_bytes(size_t items);
 
 /* Lends the policy zeroed, page-aligned memory in place of what it had; NULL takes it away. The shard
  * calls this when the cache is nearly full, and again when its item count has changed a lot. */
-void policy_set_history(struct policy *policy, void *memory, size_t bytes);
+void policy_set_ghost_memory(struct policy *policy, void *memory, size_t bytes);
 
 /* For prefetching: what policy_admit and policy_judge will touch for this hash, or NULL. */
-const void *policy_history_line(const struct policy *policy, uint64_t hash);
+const void *policy_ghost_line(const struct policy *policy, uint64_t hash);

@@ -22,7 +22,7 @@ enum { GROUP_LANES = 12, GROUP_OVERFLOW_COUNTS = 4, GROUP_ALL_LANES = (1 << GROU
 struct group {
     uint8_t tags[GROUP_LANES];
     uint8_t overflows[GROUP_OVERFLOW_COUNTS];
-    uint32_t places[GROUP_LANES];
+    uint32_t locations[GROUP_LANES];
 };
 
 typedef uint8_t group_vector __attribute__((vector_size(16)));

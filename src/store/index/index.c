@@ -11,7 +11,7 @@ static size_t entry_count(const struct index *index) {
 }
 
 static size_t directory_bytes(unsigned depth) {
-    return sizeof(struct index) + ((sizeof(struct tally) + sizeof(uint32_t)) << depth);
+    return sizeof(struct index) + ((sizeof(struct counter) + sizeof(uint32_t)) << depth);
 }
 
 void index_memory_init(struct index_memory *memory, struct pool *pool) {
@@ -60,7 +60,7 @@ static bool deepen(struct index_memory *memory, struct index **index) {
         old->depth < INDEX_MOST_DEPTH ? take_directory(memory, old->depth + 1, old->shard_bits) : NULL;
     if (!deeper) return false;
     for (size_t entry = 0; entry < entry_count(deeper); entry++) {
-        tally_set(&deeper->entries[entry], tally_read(&old->entries[entry / 2]));
+        counter_set(&deeper->entries[entry], counter_read(&old->entries[entry / 2]));
         deeper->counts[entry] = old->counts[entry / 2];
     }
     give_directory(memory, *index);
@@ -81,7 +81,7 @@ static size_t first_entry_of(const struct index *index, uint64_t hash) {
 
 static void enter_table(struct index *index, size_t first_entry, struct table table, size_t keys) {
     for (size_t entry = first_entry; entry < first_entry + span_of(index, table); entry++)
-        tally_set(&index->entries[entry], (uintptr_t)table.groups | table.group_count | table.prefix_bits);
+        counter_set(&index->entries[entry], (uintptr_t)table.groups | table.group_count | table.prefix_bits);
     index->counts[first_entry] = (uint32_t)keys;
 }
 
@@ -118,13 +118,13 @@ struct index *index_create(struct index_memory *memory, unsigned shard_bits) {
     return index;
 }
 
-bool index_take_table(struct index_memory *memory, struct index *index, uint32_t *places, size_t *count) {
+bool index_take_table(struct index_memory *memory, struct index *index, uint32_t *locations, size_t *count) {
     if (index_table_at(index, 0).groups) index->cursor = 0;
     if (index->cursor == entry_count(index)) return false;
     struct table table = index_table_at(index, index->cursor);
-    if (places) *count = table_list(table, 1, UINT8_MAX, places);
+    if (locations) *count = table_list(table, 1, UINT8_MAX, locations);
     for (size_t span = span_of(index, table); span > 0; span--)
-        tally_set(&index->entries[index->cursor++], 0);
+        counter_set(&index->entries[index->cursor++], 0);
     give_table(memory, table);
     return true;
 }
@@ -136,9 +136,9 @@ void index_destroy(struct index_memory *memory, struct index *index) {
 
 /* ---- Keys ---- */
 
-uint32_t *index_slot_of(const struct index *index, uint64_t hash, uint32_t place) {
+uint32_t *index_slot_of(const struct index *index, uint64_t hash, uint32_t location) {
     struct table table = index_table(index, hash);
-    return table.groups ? table_slot_of(table, hash, place) : NULL;
+    return table.groups ? table_slot_of(table, hash, location) : NULL;
 }
 
 size_t index_table_keys(const struct index *index, uint64_t hash) {
@@ -149,9 +149,9 @@ bool index_has_room(const struct index *index, uint64_t hash) {
     return index_table_keys(index, hash) < table_capacity(index_table(index, hash).group_count);
 }
 
-uint32_t *index_insert(struct index *index, uint64_t hash, uint32_t place) {
+uint32_t *index_insert(struct index *index, uint64_t hash, uint32_t location) {
     index->counts[first_entry_of(index, hash)]++;
-    return table_insert(index_table(index, hash), hash, place);
+    return table_insert(index_table(index, hash), hash, location);
 }
 
 void index_remove(struct index *index, uint64_t hash, const uint32_t *slot) {
@@ -163,13 +163,13 @@ void index_remove(struct index *index, uint64_t hash, const uint32_t *slot) {
 
 struct key_list {
     size_t count;
-    uint32_t places[TABLE_MOST_KEYS];
+    uint32_t locations[TABLE_MOST_KEYS];
     uint64_t hashes[TABLE_MOST_KEYS];
 };
 
 static void list_keys(const struct index_owner *owner, struct table table, struct key_list *keys) {
-    size_t count = table_list(table, 1, UINT8_MAX, keys->places + keys->count);
-    owner->hash_places(owner->context, keys->places + keys->count, count, keys->hashes + keys->count);
+    size_t count = table_list(table, 1, UINT8_MAX, keys->locations + keys->count);
+    owner->hash_locations(owner->context, keys->locations + keys->count, count, keys->hashes + keys->count);
     keys->count += count;
 }
 
@@ -186,7 +186,7 @@ static bool rebuild(struct index *index, const struct index_owner *owner, size_t
         give_table(owner->memory, old);
         entry += span_of(index, old);
     }
-    for (size_t i = 0; i < keys.count; i++) table_insert(table, keys.hashes[i], keys.places[i]);
+    for (size_t i = 0; i < keys.count; i++) table_insert(table, keys.hashes[i], keys.locations[i]);
     enter_table(index, first_entry, table, keys.count);
     return true;
 }
@@ -206,7 +206,7 @@ static bool split(struct index *index, const struct index_owner *owner, size_t f
         return false;
     }
     for (size_t i = 0; i < keys.count; i++)
-        table_insert(halves[keys.hashes[i] << old.prefix_bits >> 63], keys.hashes[i], keys.places[i]);
+        table_insert(halves[keys.hashes[i] << old.prefix_bits >> 63], keys.hashes[i], keys.locations[i]);
     enter_table(index, first_entry, halves[0], counts[0]);
     enter_table(index, first_entry + span_of(index, halves[0]), halves[1], counts[1]);
     give_table(owner->memory, old);

@@ -3,7 +3,7 @@
  * in whatever order they come or go. The shard's lock is held. */
 #pragma once
 
-#include "base/tally.h"
+#include "base/counter.h"
 #include "store/index/table.h"
 #include "store/memory/pool.h"
 
@@ -24,7 +24,7 @@ struct index {
     struct index *next; /* in a list of its owner's */
     uint32_t *counts;   /* of the keys, at each table's first entry */
     uint32_t cursor;    /* the entry at which index_shrink or index_take_table goes on */
-    struct tally entries[];
+    struct counter entries[];
 };
 
 /* What the indexes of a store share. */
@@ -40,7 +40,7 @@ void index_memory_destroy(struct index_memory *memory);
 /* What an index needs to rebuild a table. */
 struct index_owner {
     struct index_memory *memory;
-    void (*hash_places)(const void *context, const uint32_t *places, size_t count, uint64_t *hashes);
+    void (*hash_locations)(const void *context, const uint32_t *locations, size_t count, uint64_t *hashes);
     const void *context;
 };
 
@@ -51,7 +51,7 @@ static inline size_t index_entry_of(const struct index *index, uint64_t hash) {
 
 /* An entry is the address of the groups, with the table's pages and prefix bits in the low bits. */
 static inline struct table index_table_at(const struct index *index, size_t entry) {
-    uint64_t word = tally_read(&index->entries[entry]);
+    uint64_t word = counter_read(&index->entries[entry]);
     return (struct table){(struct group *)(uintptr_t)(word & ~(uint64_t)(PAGE_BYTES - 1)),
                           (uint32_t)(word & 0xFC0), (unsigned)(word & 0x3F)};
 }
@@ -69,7 +69,7 @@ static inline void index_prefetch(const struct index *index, uint64_t hash) {
 }
 
 /* The slot that holds `place` under this hash, or NULL. */
-uint32_t *index_slot_of(const struct index *index, uint64_t hash, uint32_t place);
+uint32_t *index_slot_of(const struct index *index, uint64_t hash, uint32_t location);
 
 /* How many keys share a table with this hash. */
 size_t index_table_keys(const struct index *index, uint64_t hash);
@@ -84,7 +84,7 @@ bool index_has_room(const struct index *index, uint64_t hash);
  * of memory. */
 bool index_grow(struct index **index, const struct index_owner *owner, uint64_t hash);
 
-uint32_t *index_insert(struct index *index, uint64_t hash, uint32_t place);
+uint32_t *index_insert(struct index *index, uint64_t hash, uint32_t location);
 void index_remove(struct index *index, uint64_t hash, const uint32_t *slot);
 
 /* Makes one table smaller, or two tables one: if they are far too large, or with `tight` if they could be
@@ -93,4 +93,4 @@ bool index_shrink(struct index *index, const struct index_owner *owner, bool tig
 
 /* For taking an index apart: frees its next table, and lists its places unless `places` is NULL.
  * From the first call on, it only serves index_slot_of and index_remove. False if no table is left. */
-bool index_take_table(struct index_memory *memory, struct index *index, uint32_t *places, size_t *count);
+bool index_take_table(struct index_memory *memory, struct index *index, uint32_t *locations, size_t *count);

@@ -63,16 +63,16 @@ static inline uint32_t *table_next(struct table_search *search) {
     }
     int lane = __builtin_ctz(search->lanes);
     search->lanes &= search->lanes - 1;
-    return &table.groups[search->number].places[lane];
+    return &table.groups[search->number].locations[lane];
 }
 
 /* The slot that holds `place` under this hash, or NULL. */
-uint32_t *table_slot_of(struct table table, uint64_t hash, uint32_t place);
+uint32_t *table_slot_of(struct table table, uint64_t hash, uint32_t location);
 
 /* There must be a free lane. Returns its slot. */
-uint32_t *table_insert(struct table table, uint64_t hash, uint32_t place);
+uint32_t *table_insert(struct table table, uint64_t hash, uint32_t location);
 
 void table_remove(struct table table, uint64_t hash, const uint32_t *slot);
 
 /* Lists the places whose tags lie from `first_tag` to `last_tag`, and returns how many. */
-size_t table_list(struct table table, uint8_t first_tag, uint8_t last_tag, uint32_t *places);
+size_t table_list(struct table table, uint8_t first_tag, uint8_t last_tag, uint32_t *locations);

@@ -11,7 +11,7 @@ enum { TICK_MS = 64, ALL_MISSED = (1 << MINIATURES) - 1 };
 #define NEVER UINT32_MAX
 
 /* As in the store, the policy gets its history when the cache is nearly full. */
-static const double HISTORY_FROM_SHARE = 5.0 / 6;
+static const double GHOSTS_FROM_SHARE = 5.0 / 6;
 
 static uint32_t tick_of(int64_t ms) {
     return (uint32_t)time_min(time_max(ms, 0) / TICK_MS, NEVER);
@@ -55,7 +55,7 @@ static struct sampled_key *add_key(struct miniatures *all, uint64_t hash) {
 
 static void free_if_unheld(struct miniatures *all, struct sampled_key *key) {
     for (size_t size = 0; size < MINIATURES; size++)
-        if (key->places[size].is_held) return;
+        if (key->locations[size].is_held) return;
     *find_link(all, key->hash) = key->chain;
     key->chain = all->first_free;
     key->bytes = 0;
@@ -71,28 +71,28 @@ static void free_if_unheld(struct miniatures *all, struct sampled_key *key) {
 
 /* ---- One miniature's queues ---- */
 
-static void enqueue(struct miniatures *all, size_t size, struct sampled_key *key, struct placement place) {
+static void enqueue(struct miniatures *all, size_t size, struct sampled_key *key, struct placement location) {
     struct miniature *cache = &all->each[size];
-    uint16_t number = (uint16_t)(key - all->keys), tail = cache->tails[place.queue];
+    uint16_t number = (uint16_t)(key - all->keys), tail = cache->tails[location.queue];
     key->links[size].previous = tail;
     key->links[size].next = 0;
-    *(tail ? &all->keys[tail].links[size].next : &cache->heads[place.queue]) = number;
-    cache->tails[place.queue] = number;
-    key->places[size].state = place.state % (1U << POLICY_STATE_BITS);
-    key->places[size].queue = place.queue % 4U;
-    key->places[size].is_held = true;
-    cache->sizes.bytes[place.queue] += weight_of(all, size, key);
+    *(tail ? &all->keys[tail].links[size].next : &cache->heads[location.queue]) = number;
+    cache->tails[location.queue] = number;
+    key->locations[size].state = location.state % (1U << POLICY_STATE_BITS);
+    key->locations[size].queue = location.queue % 4U;
+    key->locations[size].is_held = true;
+    cache->sizes.bytes[location.queue] += weight_of(all, size, key);
     cache->sizes.items++;
 }
 
 static void dequeue(struct miniatures *all, size_t size, struct sampled_key *key) {
-    if (!key->places[size].is_held) return;
+    if (!key->locations[size].is_held) return;
     struct miniature *cache = &all->each[size];
-    unsigned queue = key->places[size].queue;
+    unsigned queue = key->locations[size].queue;
     uint16_t previous = key->links[size].previous, next = key->links[size].next;
     *(previous ? &all->keys[previous].links[size].next : &cache->heads[queue]) = next;
     *(next ? &all->keys[next].links[size].previous : &cache->tails[queue]) = previous;
-    key->places[size].is_held = false;
+    key->locations[size].is_held = false;
     cache->sizes.bytes[queue] -= weight_of(all, size, key);
     cache->sizes.items--;
 }
@@ -105,8 +105,9 @@ static void remove_key(struct miniatures *all, struct sampled_key *key) {
 /* Adds the key's weight to the queues that have it (sign 1), or takes it off (sign -1). */
 static void count_weight(struct miniatures *all, const struct sampled_key *key, int sign) {
     for (size_t size = 0; size < MINIATURES; size++)
-        if (key->places[size].is_held)
-            all->each[size].sizes.bytes[key->places[size].queue] += (size_t)sign * weight_of(all, size, key);
+        if (key->locations[size].is_held)
+            all->each[size].sizes.bytes[key->locations[size].queue] +=
+                (size_t)sign * weight_of(all, size, key);
 }
 
 /* ---- The policy ---- */
@@ -124,27 +125,27 @@ static bool is_kept(const struct miniatures *all, const struct sampled_key *key)
 
 static void admit(struct miniatures *all, size_t size, struct sampled_key *key) {
     struct miniature *cache = &all->each[size];
-    struct placement place = {.queue = is_kept(all, key) ? QUEUE_KEPT : QUEUE_MAIN};
+    struct placement location = {.queue = is_kept(all, key) ? QUEUE_KEPT : QUEUE_MAIN};
     if (key->bytes > all->plan.capacity_bytes[size]) {
         all->have_overflowed = true;
         return;
     }
-    if (place.queue != QUEUE_KEPT && !all->plan.by_recency) {
-        if (!cache->policy.ghosts.buckets && is_fuller_than(all, size, HISTORY_FROM_SHARE))
-            policy_set_history(&cache->policy, all->histories[size], sizeof all->histories[size]);
-        place = policy_admit(&cache->policy, &cache->sizes, key->hash, weight_of(all, size, key));
+    if (location.queue != QUEUE_KEPT && !all->plan.by_recency) {
+        if (!cache->policy.ghosts.buckets && is_fuller_than(all, size, GHOSTS_FROM_SHARE))
+            policy_set_ghost_memory(&cache->policy, all->histories[size], sizeof all->histories[size]);
+        location = policy_admit(&cache->policy, &cache->sizes, key->hash, weight_of(all, size, key));
     }
-    enqueue(all, size, key, place);
+    enqueue(all, size, key, location);
 }
 
 static void use(struct miniatures *all, size_t size, struct sampled_key *key) {
-    if (is_kept(all, key) != (key->places[size].queue == QUEUE_KEPT) ||
+    if (is_kept(all, key) != (key->locations[size].queue == QUEUE_KEPT) ||
         (all->plan.by_recency && !is_kept(all, key))) {
         dequeue(all, size, key);
         admit(all, size, key);
     } else {
-        key->places[size].state =
-            policy_use(&all->each[size].policy, key->places[size].state) % (1U << POLICY_STATE_BITS);
+        key->locations[size].state =
+            policy_use(&all->each[size].policy, key->locations[size].state) % (1U << POLICY_STATE_BITS);
     }
 }
 
@@ -157,7 +158,7 @@ static void judge_one(struct miniatures *all, size_t size, uint32_t now) {
     struct sampled_key *key = &all->keys[queue == QUEUE_KEPT ? cache->tails[queue] : cache->heads[queue]];
     struct placement verdict = {.evict = true};
     if (queue != QUEUE_KEPT && !all->plan.by_recency && key->deadlines[size] > now)
-        verdict = policy_judge(&cache->policy, &cache->sizes, queue, key->places[size].state, key->hash,
+        verdict = policy_judge(&cache->policy, &cache->sizes, queue, key->locations[size].state, key->hash,
                                weight_of(all, size, key));
     dequeue(all, size, key);
     if (verdict.evict) {
@@ -177,7 +178,7 @@ static void make_room(struct miniatures *all, uint32_t now) {
 
 static bool holds_live(struct miniatures *all, size_t size, struct sampled_key *key, uint32_t now) {
     if (key->deadlines[size] <= now) dequeue(all, size, key);
-    return key->places[size].is_held;
+    return key->locations[size].is_held;
 }
 
 /* Each miniature has its own deadline, since each would have been given the item at its own time. */
@@ -237,8 +238,8 @@ bool miniatures_are_saturated(struct miniatures *all, uint64_t hash) {
     const struct sampled_key *key = find_key(all, hash);
     if (!key || key->awaits_fill) return false;
     for (size_t size = 0; size < MINIATURES; size++) {
-        uint8_t state = key->places[size].state;
-        if (!key->places[size].is_held ||
+        uint8_t state = key->locations[size].state;
+        if (!key->locations[size].is_held ||
             (!all->plan.by_recency && policy_use(&all->each[size].policy, state) != state))
             return false;
     }

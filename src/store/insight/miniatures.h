@@ -9,7 +9,7 @@ enum {
     MINIATURES = 5,
     TRUE_SIZE_MINIATURE = 2, /* the one with the store's own limit */
     MOST_SAMPLED_KEYS = 16 << 10,
-    HISTORY_BYTES_PER_KEY = 5,
+    GHOST_BYTES_PER_KEY = 5,
 };
 
 /* What is simulated, and on which keys. */
@@ -34,7 +34,7 @@ struct sampled_key {
     uint16_t chain; /* the next of its bucket, or the next free one */
     struct {
         uint8_t state : POLICY_STATE_BITS, queue : 2, is_held : 1;
-    } places[MINIATURES];
+    } locations[MINIATURES];
     bool awaits_fill; /* the store missed it, and has not been given it since */
 };
 
@@ -55,7 +55,7 @@ struct miniatures {
     struct miniature each[MINIATURES];
     _Alignas(64) uint16_t buckets[MOST_SAMPLED_KEYS / 4];
     struct sampled_key keys[MOST_SAMPLED_KEYS + 1];
-    char histories[MINIATURES][MOST_SAMPLED_KEYS * HISTORY_BYTES_PER_KEY];
+    char histories[MINIATURES][MOST_SAMPLED_KEYS * GHOST_BYTES_PER_KEY];
 };
 
 /* An item of the store. With no bytes, the key has none. */

@@ -153,15 +153,16 @@ uint32_t segments_append(struct segments *segments, uint16_t number, size_t byte
     segments->live_bytes += bytes;
     /* The next record for this shard comes much later, and would find its memory cold. */
     __builtin_prefetch(segment->base + segment->end + CACHE_LINE_BYTES, 1);
-    return place_make(number, offset);
+    return location_make(number, offset);
 }
 
 /* Where the record ends once it has taken in the gaps that it needs; 0 if there are too few. */
-static size_t refit_end(const struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes) {
-    const struct segment *segment = segments_holder(segments, place);
-    const uint8_t *base = segments->bases[place_segment(place)];
-    size_t end = place_offset(place) + old_bytes;
-    while (end < place_offset(place) + new_bytes) {
+static size_t refit_end(const struct segments *segments, uint32_t location, size_t old_bytes,
+                        size_t new_bytes) {
+    const struct segment *segment = segments_holder(segments, location);
+    const uint8_t *base = segments->bases[location_segment(location)];
+    size_t end = location_offset(location) + old_bytes;
+    while (end < location_offset(location) + new_bytes) {
         /* An expiry block's first entry must stay the start of something. */
         if (end == segment->end || !record_is_gap(base + end) ||
             segment_blocks(segment)[end / EXPIRY_BLOCK_BYTES].first == end % EXPIRY_BLOCK_BYTES)
@@ -171,41 +172,42 @@ static size_t refit_end(const struct segments *segments, uint32_t place, size_t 
     return end;
 }
 
-bool segments_can_refit(const struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes) {
-    return new_bytes <= old_bytes || refit_end(segments, place, old_bytes, new_bytes);
+bool segments_can_refit(const struct segments *segments, uint32_t location, size_t old_bytes,
+                        size_t new_bytes) {
+    return new_bytes <= old_bytes || refit_end(segments, location, old_bytes, new_bytes);
 }
 
-void segments_refit(struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes) {
+void segments_refit(struct segments *segments, uint32_t location, size_t old_bytes, size_t new_bytes) {
     if (new_bytes == old_bytes) return;
-    size_t end = refit_end(segments, place, old_bytes, new_bytes);
-    gap_write(segments_at(segments, place) + new_bytes, end - place_offset(place) - new_bytes);
-    segments_holder(segments, place)->live_bytes += (uint32_t)new_bytes - (uint32_t)old_bytes;
+    size_t end = refit_end(segments, location, old_bytes, new_bytes);
+    gap_write(segments_at(segments, location) + new_bytes, end - location_offset(location) - new_bytes);
+    segments_holder(segments, location)->live_bytes += (uint32_t)new_bytes - (uint32_t)old_bytes;
     segments->live_bytes += new_bytes - old_bytes;
 }
 
-void segments_note_deadline(struct segments *segments, uint32_t place, int64_t gone_ms) {
-    struct segment *segment = segments_holder(segments, place);
-    struct expiry_block *block = &segment_blocks(segment)[place_offset(place) / EXPIRY_BLOCK_BYTES];
+void segments_note_deadline(struct segments *segments, uint32_t location, int64_t gone_ms) {
+    struct segment *segment = segments_holder(segments, location);
+    struct expiry_block *block = &segment_blocks(segment)[location_offset(location) / EXPIRY_BLOCK_BYTES];
     if (gone_ms >= block->earliest_ms) return;
     block->earliest_ms = gone_ms & BLOCK_NEVER;
     segment->earliest_ms = time_min(segment->earliest_ms, gone_ms);
     segments->earliest_ms = time_min(segments->earliest_ms, gone_ms);
 }
 
-void segments_vacate(struct segments *segments, struct pool *pool, uint32_t place, size_t bytes) {
-    struct segment *segment = segments_holder(segments, place);
-    gap_write(segments_at(segments, place), bytes);
+void segments_vacate(struct segments *segments, struct pool *pool, uint32_t location, size_t bytes) {
+    struct segment *segment = segments_holder(segments, location);
+    gap_write(segments_at(segments, location), bytes);
     segment->live_bytes -= (uint32_t)bytes;
     segments->live_bytes -= bytes;
-    if (segment->live_bytes == 0) segments_free_one(segments, pool, place_segment(place));
+    if (segment->live_bytes == 0) segments_free_one(segments, pool, location_segment(location));
 }
 
 uint32_t segments_head(struct segments *segments, enum queue_id queue) {
     uint16_t number = segments->heads[queue];
-    if (number == NO_SEGMENT) return NO_PLACE;
+    if (number == NO_SEGMENT) return NO_LOCATION;
     struct segment *segment = &segments->table[number];
     segment->start = segment_skip_gaps(segment, segment->start);
-    return place_make(number, segment->start);
+    return location_make(number, segment->start);
 }
 
 uint32_t segment_record_from(const struct segment *segment, uint32_t offset) {
@@ -229,9 +231,9 @@ void segments_examine_again(struct segments *segments) {
     }
 }
 
-int64_t segments_stamp(const struct segments *segments, uint32_t place) {
-    int64_t stamp = (int64_t)record_field(segments_at(segments, place), FIELD_STAMP);
-    return stamp ? stamp : segments_holder(segments, place)->born;
+int64_t segments_stamp(const struct segments *segments, uint32_t location) {
+    int64_t stamp = (int64_t)record_field(segments_at(segments, location), FIELD_STAMP);
+    return stamp ? stamp : segments_holder(segments, location)->born;
 }
 
 void segments_seal(struct segments *segments, struct pool *pool, uint16_t number) {

@@ -15,7 +15,7 @@ enum {
     EXPIRY_BLOCK_BYTES = 2048,
     MOST_SEGMENTS = 1 << (32 - SEGMENT_OFFSET_BITS),
     NO_SEGMENT = 0,
-    NO_PLACE = 0,
+    NO_LOCATION = 0,
 };
 
 /* Describes the records that start in one stretch of a segment, so the sweep reads only stretches in which
@@ -56,25 +56,25 @@ struct segments {
     int64_t earliest_ms; /* like an expiry block's */
 };
 
-static inline uint32_t place_make(unsigned number, size_t offset) {
+static inline uint32_t location_make(unsigned number, size_t offset) {
     return (uint32_t)(number << SEGMENT_OFFSET_BITS | offset);
 }
 
-static inline uint16_t place_segment(uint32_t place) {
-    return (uint16_t)(place >> SEGMENT_OFFSET_BITS);
+static inline uint16_t location_segment(uint32_t location) {
+    return (uint16_t)(location >> SEGMENT_OFFSET_BITS);
 }
 
-static inline uint32_t place_offset(uint32_t place) {
-    return place & (SEGMENT_MAX_BYTES - 1);
+static inline uint32_t location_offset(uint32_t location) {
+    return location & (SEGMENT_MAX_BYTES - 1);
 }
 
-static inline uint8_t *segments_at(const struct segments *segments, uint32_t place) {
-    return segments->bases[place_segment(place)] + place_offset(place);
+static inline uint8_t *segments_at(const struct segments *segments, uint32_t location) {
+    return segments->bases[location_segment(location)] + location_offset(location);
 }
 
 /* Valid until the next append. */
-static inline struct segment *segments_holder(const struct segments *segments, uint32_t place) {
-    return &segments->table[place_segment(place)];
+static inline struct segment *segments_holder(const struct segments *segments, uint32_t location) {
+    return &segments->table[location_segment(location)];
 }
 
 static inline struct expiry_block *segment_blocks(const struct segment *segment) {
@@ -130,22 +130,23 @@ bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue
 uint32_t segments_append(struct segments *segments, uint16_t number, size_t bytes);
 
 /* Whether the record at `place` could have `new_bytes` where it lies, with the gaps behind it. */
-bool segments_can_refit(const struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes);
+bool segments_can_refit(const struct segments *segments, uint32_t location, size_t old_bytes,
+                        size_t new_bytes);
 
 /* Gives it that size. The caller then writes the record. */
-void segments_refit(struct segments *segments, uint32_t place, size_t old_bytes, size_t new_bytes);
+void segments_refit(struct segments *segments, uint32_t location, size_t old_bytes, size_t new_bytes);
 
 /* Tells the sweep when the record at `place` is gone. */
-void segments_note_deadline(struct segments *segments, uint32_t place, int64_t gone_ms);
+void segments_note_deadline(struct segments *segments, uint32_t location, int64_t gone_ms);
 
 /* Turns a record into a gap. A segment that has no record left is freed. */
-void segments_vacate(struct segments *segments, struct pool *pool, uint32_t place, size_t bytes);
+void segments_vacate(struct segments *segments, struct pool *pool, uint32_t location, size_t bytes);
 
-/* The place of the first record of a queue, or NO_PLACE. */
+/* The place of the first record of a queue, or NO_LOCATION. */
 uint32_t segments_head(struct segments *segments, enum queue_id queue);
 
 /* The record's own stamp, or else its segment's. */
-int64_t segments_stamp(const struct segments *segments, uint32_t place);
+int64_t segments_stamp(const struct segments *segments, uint32_t location);
 
 /* Makes the segments that have spared strings unexamined. */
 void segments_examine_again(struct segments *segments);

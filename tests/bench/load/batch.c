@@ -91,16 +91,16 @@ static bool complain(struct failure *failure, const char *what, uint64_t key, st
     return failure_set(failure, "%s for %.*s: %.*s", what, KEY_BYTES, name, shown, got.data);
 }
 
-static bool check_values(struct batch *batch, const uint64_t *keys, struct tally *tally,
+static bool check_values(struct batch *batch, const uint64_t *keys, struct counter *counter,
                          struct failure *failure) {
     for (size_t i = 0; i < batch->keys_per_read; i++) {
         struct bytes value = batch->values[i];
         if (!value.data) {
-            tally->misses++;
+            counter->misses++;
             if (batch->workload->options->fill_misses) batch->missed[batch->missed_count++] = keys[i];
         } else if (workload_value_is_right(batch->workload, keys[i], value)) {
-            tally->hits++;
-            tally->hit_bytes += KEY_BYTES + value.length;
+            counter->hits++;
+            counter->hit_bytes += KEY_BYTES + value.length;
         } else {
             return complain(failure, "wrong value", keys[i], value);
         }
@@ -108,10 +108,10 @@ static bool check_values(struct batch *batch, const uint64_t *keys, struct tally
     return true;
 }
 
-bool batch_take_replies(struct batch *batch, struct buffer *in, struct tally *tally,
+bool batch_take_replies(struct batch *batch, struct buffer *in, struct counter *counter,
                         struct failure *failure) {
     struct bytes input = buffer_contents(in);
-    for (; input.length && !batch_is_answered(batch); batch->answered++, tally->requests++) {
+    for (; input.length && !batch_is_answered(batch); batch->answered++, counter->requests++) {
         struct request request = batch->requests[batch->answered];
         bool stored = false;
         enum decode_result result = request.is_write ? decode_write(&input, batch->protocol, &stored)
@@ -119,9 +119,9 @@ bool batch_take_replies(struct batch *batch, struct buffer *in, struct tally *ta
                                                                    batch->keys_per_read, batch->values);
         if (result == DECODE_INCOMPLETE) break;
         if (result == DECODE_UNEXPECTED) return complain(failure, "unexpected reply", request.keys[0], input);
-        if (!request.is_write && !check_values(batch, request.keys, tally, failure)) return false;
-        tally->stored += stored;
-        tally->refused += request.is_write && !stored;
+        if (!request.is_write && !check_values(batch, request.keys, counter, failure)) return false;
+        counter->stored += stored;
+        counter->refused += request.is_write && !stored;
     }
     if (input.length && batch_is_answered(batch)) return failure_set(failure, "more replies than requests");
     buffer_consume(in, buffer_length(in) - input.length);

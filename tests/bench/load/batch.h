@@ -5,7 +5,7 @@
 #include "histogram.h"
 #include "workload.h"
 
-struct tally {
+struct counter {
     uint64_t requests;                 /* answered */
     uint64_t hits, misses, hit_bytes;  /* of keys read; the bytes are keys and values */
     uint64_t stored, refused;          /* of writes */
@@ -23,6 +23,7 @@ void batch_destroy(struct batch *batch);
 void batch_start(struct batch *batch, uint64_t requests, struct buffer *out);
 
 /* Consumes the replies that are complete. False if one is wrong. */
-bool batch_take_replies(struct batch *batch, struct buffer *in, struct tally *tally, struct failure *failure);
+bool batch_take_replies(struct batch *batch, struct buffer *in, struct counter *counter,
+                        struct failure *failure);
 
 bool batch_is_answered(const struct batch *batch);

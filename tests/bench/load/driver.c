@@ -131,7 +131,7 @@ static bool start_batch(struct driver *driver, struct connection *connection, st
     return send_some(driver, connection, failure);
 }
 
-static bool receive_some(struct driver *driver, struct connection *connection, struct tally *tally,
+static bool receive_some(struct driver *driver, struct connection *connection, struct counter *counter,
                          struct failure *failure) {
     struct buffer *in = &connection->in;
     char *room = buffer_reserve(in, SMALLEST_READ_BYTES);
@@ -141,16 +141,17 @@ static bool receive_some(struct driver *driver, struct connection *connection, s
     if (received < 0) return errno == EAGAIN || fail_with_errno(failure, "receive");
     buffer_commit(in, (size_t)received);
 
-    if (!batch_take_replies(connection->batch, in, tally, failure)) return false;
+    if (!batch_take_replies(connection->batch, in, counter, failure)) return false;
     if (!batch_is_answered(connection->batch)) return true;
     int64_t now_ns = clock_monotonic_ns();
-    histogram_add(&tally->batch_round_trip, (uint64_t)(now_ns - connection->due_ns));
+    histogram_add(&counter->batch_round_trip, (uint64_t)(now_ns - connection->due_ns));
     driver->batches_in_flight--;
     return driver->goal.rate || now_ns >= driver->goal.deadline_ns || *driver->goal.interrupted ||
            start_batch(driver, connection, failure);
 }
 
-static bool handle_events(struct driver *driver, bool waits, struct tally *tally, struct failure *failure) {
+static bool handle_events(struct driver *driver, bool waits, struct counter *counter,
+                          struct failure *failure) {
     struct epoll_event events[EVENTS_AT_ONCE];
     int count =
         epoll_wait(driver->epoll, events, EVENTS_AT_ONCE, waits ? PATIENCE_SECONDS * MS_PER_SECOND : 0);
@@ -159,14 +160,14 @@ static bool handle_events(struct driver *driver, bool waits, struct tally *tally
     for (int i = 0; i < count; i++) {
         struct connection *connection = events[i].data.ptr;
         if (events[i].events & EPOLLOUT && !send_some(driver, connection, failure)) return false;
-        if (events[i].events != EPOLLOUT && !receive_some(driver, connection, tally, failure)) return false;
+        if (events[i].events != EPOLLOUT && !receive_some(driver, connection, counter, failure)) return false;
     }
     return true;
 }
 
 /* A batch that finds every connection busy goes late, even past the deadline, and its time includes that
  * wait. Until one is due this polls, since a timer's delay would count against the server. */
-static bool start_at_rate(struct driver *driver, struct tally *tally, struct failure *failure) {
+static bool start_at_rate(struct driver *driver, struct counter *counter, struct failure *failure) {
     const struct driver_goal *goal = &driver->goal;
     double interval_ns = (double)driver->options->depth * MS_PER_SECOND * NS_PER_MS / (double)goal->rate;
     int64_t start_ns = clock_monotonic_ns();
@@ -183,19 +184,19 @@ static bool start_at_rate(struct driver *driver, struct tally *tally, struct fai
             connection->due_ns = due_ns;
             due_ns = start_ns + (int64_t)((double)++started * interval_ns);
         }
-        if (!handle_events(driver, all_busy, tally, failure)) return false;
+        if (!handle_events(driver, all_busy, counter, failure)) return false;
     } while (goal->requests && due_ns < goal->deadline_ns && !*goal->interrupted);
     return true;
 }
 
-bool driver_run(struct driver *driver, struct driver_goal goal, struct tally *tally,
+bool driver_run(struct driver *driver, struct driver_goal goal, struct counter *counter,
                 struct failure *failure) {
     driver->goal = goal;
-    if (goal.rate && !start_at_rate(driver, tally, failure)) return false;
+    if (goal.rate && !start_at_rate(driver, counter, failure)) return false;
     /* However short the run, it has something to count. */
     for (size_t i = 0; !goal.rate && i < driver->connection_count; i++)
         if (!start_batch(driver, &driver->connections[i], failure)) return false;
     while (driver->batches_in_flight)
-        if (!handle_events(driver, true, tally, failure)) return false;
+        if (!handle_events(driver, true, counter, failure)) return false;
     return true;
 }

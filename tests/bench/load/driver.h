@@ -21,4 +21,5 @@ struct driver *driver_create(struct workload *workload, struct failure *failure)
 void driver_destroy(struct driver *driver);
 
 /* Adds to the tally, and returns with nothing in flight. After a failure the driver can only be destroyed. */
-bool driver_run(struct driver *driver, struct driver_goal goal, struct tally *tally, struct failure *failure);
+bool driver_run(struct driver *driver, struct driver_goal goal, struct counter *counter,
+                struct failure *failure);

@@ -28,18 +28,18 @@ static bool read_server_cpu(const struct options *options, int64_t *cpu_ns, stru
     return true;
 }
 
-static void print_figures(const struct tally *tally, int64_t elapsed_ns, int64_t server_cpu_ns) {
-    const struct histogram *round_trip = &tally->batch_round_trip;
+static void print_figures(const struct counter *counter, int64_t elapsed_ns, int64_t server_cpu_ns) {
+    const struct histogram *round_trip = &counter->batch_round_trip;
     const struct {
         const char *name;
         uint64_t value;
     } figures[] = {
-        {"requests", tally->requests},
-        {"hits", tally->hits},
-        {"misses", tally->misses},
-        {"hit_bytes", tally->hit_bytes},
-        {"stored", tally->stored},
-        {"refused", tally->refused},
+        {"requests", counter->requests},
+        {"hits", counter->hits},
+        {"misses", counter->misses},
+        {"hit_bytes", counter->hit_bytes},
+        {"stored", counter->stored},
+        {"refused", counter->refused},
         {"elapsed_ns", (uint64_t)elapsed_ns},
         {"server_cpu_ns", (uint64_t)server_cpu_ns},
         {"p50_ns", histogram_percentile_ns(round_trip, 0.5)},
@@ -53,14 +53,14 @@ static void print_figures(const struct tally *tally, int64_t elapsed_ns, int64_t
 }
 
 static bool warm_up(struct driver *driver, const struct options *options, struct failure *failure) {
-    struct tally unused = {0};
+    struct counter unused = {0};
     struct driver_goal goal = {
         .requests = options->warm_up, .deadline_ns = INT64_MAX, .interrupted = &interrupted};
     return driver_run(driver, goal, &unused, failure);
 }
 
 static bool measure(struct driver *driver, const struct options *options, struct failure *failure) {
-    struct tally tally = {0};
+    struct counter counter = {0};
     int64_t cpu_before_ns = 0;
     int64_t cpu_after_ns = 0;
     if (!read_server_cpu(options, &cpu_before_ns, failure)) return false;
@@ -74,10 +74,10 @@ static bool measure(struct driver *driver, const struct options *options, struct
         .interrupted = &interrupted,
         .rate = options->rate,
     };
-    if (!driver_run(driver, goal, &tally, failure)) return false;
+    if (!driver_run(driver, goal, &counter, failure)) return false;
     int64_t elapsed_ns = clock_monotonic_ns() - start_ns;
     if (!read_server_cpu(options, &cpu_after_ns, failure)) return false;
-    print_figures(&tally, elapsed_ns, cpu_after_ns - cpu_before_ns);
+    print_figures(&counter, elapsed_ns, cpu_after_ns - cpu_before_ns);
     return true;
 }
 

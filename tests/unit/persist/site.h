@@ -2,9 +2,9 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "persist/entry.h"
+#include "changelog/entry.h"
+#include "changelog/writer.h"
 #include "persist/persist.h"
-#include "persist/writer.h"
 
 struct site {
     char path[128];

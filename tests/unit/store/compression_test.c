@@ -1,8 +1,8 @@
 #include <criterion/criterion.h>
 #include <stdlib.h>
 
+#include "store/compression/recode.h"
 #include "store/fetch.h"
-#include "store/recode.h"
 #include "store/texts.h"
 
 enum { MIB = 1 << 20, LIMIT = 4 * MIB, LENGTH = 600, RAW_ITEMS = LIMIT / LENGTH, WRITES_PER_TURN = 100 };

@@ -6,7 +6,7 @@
 
 #include "store/collections.h"
 #include "store/rig.h"
-#include "store/state.h"
+#include "store/shard/state.h"
 
 enum { KIB = 1 << 10, MIB = 1 << 20 };
 

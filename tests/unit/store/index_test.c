@@ -36,24 +36,25 @@ Test(store_index, keys_of_the_last_group_wrap_around_and_leave_no_trace) {
     static struct group groups[GROUPS];
     struct table table = {groups, GROUPS, 0};
     const uint64_t hash = UINT64_MAX;
-    for (uint32_t place = 1; place <= KEYS; place++) table_insert(table, hash, place);
-    for (uint32_t place = 1; place <= KEYS; place++) {
-        const uint32_t *slot = table_slot_of(table, hash, place);
+    for (uint32_t location = 1; location <= KEYS; location++) table_insert(table, hash, location);
+    for (uint32_t location = 1; location <= KEYS; location++) {
+        const uint32_t *slot = table_slot_of(table, hash, location);
         cr_assert_not_null(slot);
         table_remove(table, hash, slot);
-        cr_assert_null(table_slot_of(table, hash, place));
+        cr_assert_null(table_slot_of(table, hash, location));
     }
     static const struct group empty[GROUPS];
     for (size_t i = 0; i < GROUPS; i++)
-        cr_assert_arr_eq(&groups[i], &empty[i], offsetof(struct group, places));
+        cr_assert_arr_eq(&groups[i], &empty[i], offsetof(struct group, locations));
 }
 
 Test(store_index, a_count_that_has_reached_its_top_hides_no_key) {
     enum { GROUPS = 40, KEYS = 400 };
     static struct group groups[GROUPS];
     struct table table = {groups, GROUPS, 0};
-    for (uint32_t place = 1; place <= KEYS; place++) table_insert(table, 7, place);
-    for (uint32_t place = 1; place < KEYS; place++) table_remove(table, 7, table_slot_of(table, 7, place));
+    for (uint32_t location = 1; location <= KEYS; location++) table_insert(table, 7, location);
+    for (uint32_t location = 1; location < KEYS; location++)
+        table_remove(table, 7, table_slot_of(table, 7, location));
     cr_assert_not_null(table_slot_of(table, 7, KEYS));
 }
 
@@ -62,9 +63,9 @@ enum { SORTED_KEYS = 100000 };
 static uint64_t sorted_hashes[SORTED_KEYS];
 static size_t most_rehashed, rehashed;
 
-static void look_up_hashes(const void *context, const uint32_t *places, size_t count, uint64_t *hashes) {
+static void look_up_hashes(const void *context, const uint32_t *locations, size_t count, uint64_t *hashes) {
     (void)context;
-    for (size_t i = 0; i < count; i++) hashes[i] = sorted_hashes[places[i]];
+    for (size_t i = 0; i < count; i++) hashes[i] = sorted_hashes[locations[i]];
     most_rehashed = size_max(most_rehashed, count);
     rehashed += count;
 }
@@ -93,16 +94,17 @@ Test(store_index, keys_that_come_and_go_in_the_order_of_a_scan_do_not_pile_up) {
     struct index_owner owner = {&memory, look_up_hashes, NULL};
     struct index *index = index_create(&memory, 0);
     size_t displaced = 0;
-    for (uint32_t place = 0; place < SORTED_KEYS && index_grow(&index, &owner, sorted_hashes[place]); place++)
-        displaced +=
-            displacement(index, sorted_hashes[place], index_insert(index, sorted_hashes[place], place));
+    for (uint32_t location = 0; location < SORTED_KEYS && index_grow(&index, &owner, sorted_hashes[location]);
+         location++)
+        displaced += displacement(index, sorted_hashes[location],
+                                  index_insert(index, sorted_hashes[location], location));
     cr_assert_leq(pool_stored_bytes(&pool), SORTED_KEYS * INDEX_MOST_BYTES_PER_KEY);
-    for (uint32_t place = 0; place < SORTED_KEYS; place++) {
-        const uint32_t *slot = index_slot_of(index, sorted_hashes[place], place);
-        if (!slot) cr_assert_fail("key %u is lost", place);
-        displaced += displacement(index, sorted_hashes[place], slot);
-        index_remove(index, sorted_hashes[place], slot);
-        while (place % 1000 == 999 && index_shrink(index, &owner, false)) continue;
+    for (uint32_t location = 0; location < SORTED_KEYS; location++) {
+        const uint32_t *slot = index_slot_of(index, sorted_hashes[location], location);
+        if (!slot) cr_assert_fail("key %u is lost", location);
+        displaced += displacement(index, sorted_hashes[location], slot);
+        index_remove(index, sorted_hashes[location], slot);
+        while (location % 1000 == 999 && index_shrink(index, &owner, false)) continue;
     }
     cr_assert_lt(displaced, SORTED_KEYS);
     cr_assert_lt(rehashed, 8 * SORTED_KEYS);

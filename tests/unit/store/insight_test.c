@@ -9,7 +9,7 @@
 
 enum { MIB = 1 << 20, MINUTE_MS = 60000 };
 
-static struct store_census *census;
+static struct store_key_sample *key_sample;
 static uint64_t seed = 1;
 
 static void start(struct store_limits limits) {
@@ -18,16 +18,16 @@ static void start(struct store_limits limits) {
 }
 
 static void stop(void) {
-    free(census);
+    free(key_sample);
     rig_stop();
 }
 
 TestSuite(insight, .fini = stop);
 
-static const struct census_report *take_census(void) {
-    free(census);
-    census = store_census_create(rig.access, 20);
-    return store_census_advance(rig.access, census, INT64_MAX);
+static const struct key_sample_report *take_key_sample(void) {
+    free(key_sample);
+    key_sample = store_key_sample_create(rig.access, 20);
+    return store_key_sample_advance(rig.access, key_sample, INT64_MAX);
 }
 
 static const char *name_for(const char *before, size_t number, const char *after) {
@@ -36,7 +36,7 @@ static const char *name_for(const char *before, size_t number, const char *after
     return name;
 }
 
-static const double *counts_of(const struct census_report *report, const char *prefix) {
+static const double *counts_of(const struct key_sample_report *report, const char *prefix) {
     for (const struct prefix *row = report->prefixes.rows;
          row < report->prefixes.rows + report->prefixes.count; row++)
         if (bytes_equal((struct bytes){row->name, row->length}, bytes_of(prefix))) return row->counts.of;
@@ -180,7 +180,7 @@ Test(insight, planted_hot_keys_are_found_among_a_million_and_forgotten_after_a_m
         rig_look(hot < 3 ? name_for("hot:", hot, "") : rig_name(rig_random(&seed) % 1000000), STORE_READ);
         if (i % 10 == 0) rig_pass_ms(1);
     }
-    const struct top_keys *top = &take_census()->hottest;
+    const struct top_keys *top = &take_key_sample()->hottest;
     for (size_t hot = 0; hot < 3; hot++) {
         double requests = (double)(READS * thousandths[hot]) / 1000;
         cr_expect(bytes_equal(top_key_name(&top->rows[hot]), bytes_of(name_for("hot:", hot, ""))));
@@ -188,7 +188,7 @@ Test(insight, planted_hot_keys_are_found_among_a_million_and_forgotten_after_a_m
     }
     cr_expect_lt(top->rows[3].amount, READS / 1000);
     rig_pass_ms(MINUTE_MS);
-    cr_expect_eq(take_census()->hottest.count, 0);
+    cr_expect_eq(take_key_sample()->hottest.count, 0);
 }
 
 Test(insight, planted_prefixes_and_large_items_are_found_among_keys_that_all_differ) {
@@ -206,7 +206,7 @@ Test(insight, planted_prefixes_and_large_items_are_found_among_keys_that_all_dif
         if (i % 10 == 0) rig_put(name_for("app:order:", i, ""), rig_value(i, 10), STORE_PLAIN);
         rig_look(name_for("app:order:", i, ""), STORE_READ);
     }
-    const struct census_report *report = take_census();
+    const struct key_sample_report *report = take_key_sample();
     cr_expect_leq(report->prefixes.count, 5);
     cr_expect_float_eq(counts_of(report, "")[PREFIX_ITEMS], EACH, 0.05 * EACH);
     cr_expect_float_eq(counts_of(report, "app:user:")[PREFIX_ITEMS], EACH, 0.05 * EACH);

@@ -10,16 +10,16 @@
 enum { CAPACITY = 1000, ITEM_BYTES = 50, KEY_LIMIT = 200000, RING_SLOTS = 1024 };
 
 static struct {
-    alignas(CACHE_LINE_BYTES) unsigned char history[1 << 16];
-    size_t history_bytes; /* 0 until it is lent */
-    size_t excess_history_bytes;
+    alignas(CACHE_LINE_BYTES) unsigned char ghost_memory[1 << 16];
+    size_t ghost_bytes; /* 0 until it is lent */
+    size_t excess_ghost_bytes;
     size_t capacity;
     struct policy policy;
     struct queue_sizes sizes;
     unsigned rings[QUEUE_COUNT][RING_SLOTS];
     size_t heads[QUEUE_COUNT];
     bool held[KEY_LIMIT];
-    struct placement places[KEY_LIMIT];
+    struct placement locations[KEY_LIMIT];
     unsigned strangers;
 } shard;
 
@@ -34,39 +34,39 @@ static uint64_t hash_of(unsigned key) {
     return XXH3_64bits(&key, sizeof key) >> 8;
 }
 
-static void place(unsigned key, struct placement placement) {
+static void location(unsigned key, struct placement placement) {
     shard.held[key] = !placement.evict;
     if (placement.evict) return;
     cr_assert_lt(placement.state, 1 << POLICY_STATE_BITS);
     size_t tail = shard.heads[placement.queue] + shard.sizes.bytes[placement.queue] / ITEM_BYTES;
     shard.rings[placement.queue][tail % RING_SLOTS] = key;
-    shard.places[key] = placement;
+    shard.locations[key] = placement;
     shard.sizes.bytes[placement.queue] += ITEM_BYTES;
     shard.sizes.items++;
 }
 
 static void judge_one(void) {
-    if (shard.history_bytes == 0) {
-        shard.history_bytes = policy_history_bytes(shard.sizes.items) + shard.excess_history_bytes;
-        policy_set_history(&shard.policy, shard.history, shard.history_bytes);
+    if (shard.ghost_bytes == 0) {
+        shard.ghost_bytes = policy_ghost_bytes(shard.sizes.items) + shard.excess_ghost_bytes;
+        policy_set_ghost_memory(&shard.policy, shard.ghost_memory, shard.ghost_bytes);
     }
     enum queue_id queue = policy_pick_queue(&shard.sizes, shard.policy.probation_target_bytes);
     unsigned key = shard.rings[queue][shard.heads[queue]++ % RING_SLOTS];
-    struct placement placement =
-        policy_judge(&shard.policy, &shard.sizes, queue, shard.places[key].state, hash_of(key), ITEM_BYTES);
+    struct placement placement = policy_judge(&shard.policy, &shard.sizes, queue, shard.locations[key].state,
+                                              hash_of(key), ITEM_BYTES);
     shard.sizes.bytes[queue] -= ITEM_BYTES;
     shard.sizes.items--;
-    place(key, placement);
+    location(key, placement);
 }
 
 /* Reads the key, and stores it on a miss. Returns whether it was a hit. */
 static bool request(unsigned key) {
     if (shard.held[key]) {
-        shard.places[key].state = policy_use(&shard.policy, shard.places[key].state);
+        shard.locations[key].state = policy_use(&shard.policy, shard.locations[key].state);
         return true;
     }
     while (shard.sizes.items >= shard.capacity) judge_one();
-    place(key, policy_admit(&shard.policy, &shard.sizes, hash_of(key), ITEM_BYTES));
+    location(key, policy_admit(&shard.policy, &shard.sizes, hash_of(key), ITEM_BYTES));
     return false;
 }
 
@@ -160,7 +160,7 @@ Test(policy, a_key_that_returns_quickly_skips_probation) {
     request(0);
     scan(CAPACITY + 10);
     cr_assert_not(request(0));
-    cr_assert_eq(shard.places[0].queue, QUEUE_MAIN);
+    cr_assert_eq(shard.locations[0].queue, QUEUE_MAIN);
 }
 
 Test(policy, a_key_that_returns_after_a_lap_of_main_starts_over) {
@@ -221,6 +221,6 @@ Test(policy, a_huge_item_moves_the_target_no_further_than_a_small_one) {
 Test(policy, spare_history_memory_changes_nothing) {
     unsigned hits = use_steady_set(2 * CAPACITY, 10000);
     start();
-    shard.excess_history_bytes = 40960;
+    shard.excess_ghost_bytes = 40960;
     cr_assert_eq(use_steady_set(2 * CAPACITY, 10000), hits);
 }

@@ -6,7 +6,7 @@
 #include <stdio.h>
 
 #include "store/fetch.h"
-#include "store/state.h"
+#include "store/shard/state.h"
 #include "store/texts.h"
 
 enum { WRITERS = 3, STEPS = 30000, PAIRS = 4000, LONGEST_VALUE = 40000, MIB = 1 << 20 };
@@ -164,7 +164,7 @@ static uint32_t add_to_account(struct store_access *access, unsigned number, uin
 static void *transfer(void *seed) {
     struct store_access *access = store_attach(rig.store);
     for (int step = 0; step < TRANSFERS; step++) {
-        store_lock_open(access);
+        store_lock_for_script(access);
         for (uint32_t amount = 0; amount < 3; amount++)
             add_to_account(access, (unsigned)(rig_random(seed) % ACCOUNTS), amount - 1);
         store_unlock(access);

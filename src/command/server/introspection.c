@@ -1,0 +1,138 @@
+/* COMMAND: the command table, for Redis's tools. */
+#include "command/lookup.h"
+#include "command/server/handlers.h"
+
+static size_t count_list(const struct command *commands) {
+    size_t count = 0;
+    while (commands && commands[count].name) count++;
+    return count;
+}
+
+static size_t count_commands(void) {
+    size_t count = 0;
+    for (const struct command_group *group = command_groups; group->name; group++)
+        count += count_list(group->commands);
+    return count;
+}
+
+static void reply_flags(struct reply *reply, const struct command *command) {
+    const char *flags[6];
+    size_t count = 0;
+    if (command->flags & COMMAND_HAS_EFFECTS) flags[count++] = "write";
+    if (!(command->flags & COMMAND_HAS_EFFECTS) && command->keys.first) flags[count++] = "readonly";
+    if (command->flags & COMMAND_FAST) flags[count++] = "fast";
+    if (command->flags & COMMAND_BEFORE_AUTH) flags[count++] = "no_auth";
+    if (command->flags & COMMAND_NOT_IN_MULTI) flags[count++] = "no_multi";
+    if (command->flags & COMMAND_NOT_IN_SCRIPT) flags[count++] = "noscript";
+    if (command->flags & COMMAND_COUNTED_KEYS) flags[count++] = "movablekeys";
+    reply_set(reply, count);
+    for (size_t i = 0; i < count; i++) reply_status(reply, flags[i]);
+}
+
+/* All but the subcommands, which are to follow. */
+static void begin_info(struct reply *reply, const struct command *command) {
+    struct key_positions keys =
+        command->flags & COMMAND_COUNTED_KEYS ? (struct key_positions){0} : command->keys;
+    reply_array(reply, 10);
+    reply_word(reply, command->name);
+    reply_integer(reply, command->arity);
+    reply_flags(reply, command);
+    reply_integer(reply, keys.first);
+    reply_integer(reply, keys.last);
+    reply_integer(reply, keys.step);
+    /* Redis's access categories, tips and key specifications. */
+    for (int i = 0; i < 3; i++) reply_set(reply, 0);
+    reply_array(reply, count_list(command->subcommands));
+}
+
+static void reply_info(struct reply *reply, const struct command *command) {
+    begin_info(reply, command);
+    for (size_t i = 0; i < count_list(command->subcommands); i++) begin_info(reply, &command->subcommands[i]);
+}
+
+static const struct command *find_by_full_name(struct bytes name) {
+    const char *bar = memchr(name.data, '|', name.length);
+    size_t length = bar ? (size_t)(bar - name.data) : name.length;
+    const struct command *command = lookup_command((struct bytes){name.data, length});
+    return command && bar ? lookup_subcommand(command, (struct bytes){bar + 1, name.length - length - 1})
+                          : command;
+}
+
+void command_command_info(struct call *call) {
+    if (call->count <= 2) {
+        reply_array(call->reply, count_commands());
+        COMMANDS_EACH(group, command) {
+            reply_info(call->reply, command);
+        }
+        return;
+    }
+    reply_array(call->reply, call->count - 2);
+    for (size_t i = 2; i < call->count; i++) {
+        const struct command *command = find_by_full_name(call->arguments[i]);
+        if (command) {
+            reply_info(call->reply, command);
+        } else {
+            reply_null(call->reply);
+        }
+    }
+}
+
+void command_command_count(struct call *call) {
+    reply_integer(call->reply, (int64_t)count_commands());
+}
+
+static const char *group_of(const struct command *wanted) {
+    size_t length = strcspn(wanted->name, "|");
+    COMMANDS_EACH(group, command) {
+        if (bytes_are_word((struct bytes){wanted->name, length}, command->name)) return group->name;
+    }
+    return "";
+}
+
+static void put_field(struct reply *reply, const char *name, const char *text) {
+    reply_word(reply, name);
+    reply_word(reply, text);
+}
+
+/* All but the subcommands, which are to follow. redis-cli shows the "argument" as its hint. */
+static void begin_docs(struct reply *reply, const struct command *command) {
+    bool has_arguments = command->arguments[0] && !command->subcommands;
+    reply_word(reply, command->name);
+    reply_map(reply, 3U + has_arguments + (command->subcommands != NULL));
+    put_field(reply, "summary", command->summary);
+    put_field(reply, "group", group_of(command));
+    put_field(reply, "example", command->example);
+    if (has_arguments) {
+        reply_word(reply, "arguments");
+        reply_array(reply, 1);
+        reply_map(reply, 2);
+        put_field(reply, "name", command->arguments);
+        put_field(reply, "type", "string");
+    }
+    if (command->subcommands) {
+        reply_word(reply, "subcommands");
+        reply_map(reply, count_list(command->subcommands));
+    }
+}
+
+static void reply_docs(struct reply *reply, const struct command *command) {
+    begin_docs(reply, command);
+    for (size_t i = 0; i < count_list(command->subcommands); i++) begin_docs(reply, &command->subcommands[i]);
+}
+
+void command_command_docs(struct call *call) {
+    if (call->count == 2) {
+        reply_map(call->reply, count_commands());
+        COMMANDS_EACH(group, command) {
+            reply_docs(call->reply, command);
+        }
+        return;
+    }
+    size_t known = 0;
+    for (size_t i = 2; i < call->count; i++) known += find_by_full_name(call->arguments[i]) != NULL;
+    reply_map(call->reply, known);
+    for (size_t i = 2; i < call->count; i++) {
+        const struct command *command = find_by_full_name(call->arguments[i]);
+        if (command) reply_docs(call->reply, command);
+    }
+}

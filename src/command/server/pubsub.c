@@ -1,0 +1,152 @@
+/* SUBSCRIBE and its family, PUBLISH and PUBSUB. */
+#include <stdlib.h>
+
+#include "command/filter.h"
+#include "command/server/handlers.h"
+#include "command/server/pushes.h"
+#include "command/server/subscription.h"
+
+enum { MOST_CHANNELS = 4096 };
+
+static unsigned count_of_kind(const struct call *call, enum topic_kind kind) {
+    const struct subscriber *subscriber = call->session->client.subscriber;
+    return subscriber ? subscriber->memberships.counts[kind] : 0;
+}
+
+static size_t count_channels(const struct call *call) {
+    return count_of_kind(call, TOPIC_CHANNEL) + count_of_kind(call, TOPIC_PATTERN);
+}
+
+static void confirm(const struct call *call, const struct bytes *name) {
+    reply_push(call->reply, 3);
+    reply_word(call->reply, call->command->name);
+    if (name) {
+        reply_string(call->reply, *name);
+    } else {
+        reply_null(call->reply);
+    }
+    reply_integer(call->reply, (int64_t)count_channels(call));
+}
+
+static void after_channels_changed(const struct call *call) {
+    call->session->client.channels = count_of_kind(call, TOPIC_CHANNEL);
+    call->session->client.patterns = count_of_kind(call, TOPIC_PATTERN);
+    if (count_channels(call) == 0) subscription_end(call->session);
+    broker_update_observer(&call->service->broker, call->access);
+}
+
+static void subscribe(const struct call *call, enum topic_kind kind) {
+    if (count_channels(call) + call->count - 1 > MOST_CHANNELS) {
+        reply_error(call->reply, "ERR a connection may have at most %d subscriptions", MOST_CHANNELS);
+        return;
+    }
+    if (!subscription_start(call, false)) return;
+    for (size_t i = 1; i < call->count; i++) {
+        if (broker_join(&call->service->broker, &call->session->client, kind, call->arguments[i])) {
+            confirm(call, &call->arguments[i]);
+        } else {
+            call_fail_memory(call);
+        }
+    }
+    after_channels_changed(call);
+}
+
+/* What was sent on a channel comes before the word that it is left. */
+static void leave(const struct call *call, enum topic_kind kind, struct bytes name) {
+    broker_leave(&call->service->broker, &call->session->client, kind, name);
+    pushes_flush(call->session, call->reply->out);
+    confirm(call, &name);
+}
+
+static void unsubscribe(const struct call *call, enum topic_kind kind) {
+    if (call->count == 1 && count_of_kind(call, kind) == 0) confirm(call, NULL);
+    while (call->count == 1 && count_of_kind(call, kind) > 0) {
+        struct topic *topic =
+            topic_of_membership(call->session->client.subscriber->memberships.all[kind].next);
+        topic->references++;
+        leave(call, kind, topic->name);
+        topic_release(topic);
+    }
+    for (size_t i = 1; i < call->count; i++) leave(call, kind, call->arguments[i]);
+    after_channels_changed(call);
+}
+
+void command_subscribe(struct call *call) {
+    subscribe(call, TOPIC_CHANNEL);
+}
+
+void command_psubscribe(struct call *call) {
+    subscribe(call, TOPIC_PATTERN);
+}
+
+void command_unsubscribe(struct call *call) {
+    unsubscribe(call, TOPIC_CHANNEL);
+}
+
+void command_punsubscribe(struct call *call) {
+    unsubscribe(call, TOPIC_PATTERN);
+}
+
+void command_publish(struct call *call) {
+    size_t receivers = 0;
+    if (!call_require(call, call->arguments[1].length <= MAX_KEY_BYTES,
+                      "the channel's name is too long: the limit is 64 KiB"))
+        return;
+    if (broker_publish(&call->service->broker, call->is_nested ? call->access : NULL, call->arguments[1],
+                       call->arguments[2], &receivers)) {
+        reply_integer(call->reply, (int64_t)receivers);
+    } else {
+        call_fail_memory(call);
+    }
+}
+
+/* The names are matched after the router is free again. */
+void command_pubsub_channels(struct call *call) {
+    if (call->count > 3) {
+        reply_error(call->reply,
+                    "ERR unknown subcommand or wrong number of arguments for '%.*s'. Try HELP pubsub.",
+                    SHOWN(call->arguments[1]));
+        return;
+    }
+    struct topic_index *channels = &broker_lock(&call->service->broker)->topics.kinds[TOPIC_CHANNEL];
+    struct topic **found = (struct topic **)malloc((channels->count + 1) * sizeof(struct topic *));
+    size_t count = 0, matches = 0;
+    for (struct list *link = channels->all.next; found && link != &channels->all; link = link->next)
+        (found[count++] = CONTAINER_OF(link, struct topic, link))->references++;
+    broker_unlock(&call->service->broker);
+    if (!found) {
+        call_fail_memory(call);
+        return;
+    }
+    struct filter filter = filter_of(call->count == 3 ? call->arguments[2] : (struct bytes){0});
+    for (size_t i = 0; i < count; i++) {
+        if (filter_takes(&filter, found[i]->name)) {
+            found[matches++] = found[i];
+        } else {
+            topic_release(found[i]);
+        }
+    }
+    if (filter_check(call, &filter)) reply_array(call->reply, matches);
+    for (size_t i = 0; i < matches; i++) {
+        if (!filter.gave_up) reply_string(call->reply, found[i]->name);
+        topic_release(found[i]);
+    }
+    free((void *)found);
+}
+
+void command_pubsub_numsub(struct call *call) {
+    struct broker *broker = &call->service->broker;
+    reply_array(call->reply, 2 * (call->count - 2));
+    for (size_t i = 2; i < call->count; i++) {
+        const struct topic *topic =
+            topics_find(&broker_lock(broker)->topics, TOPIC_CHANNEL, call->arguments[i]);
+        size_t count = topic ? topic->member_count : 0;
+        broker_unlock(broker);
+        reply_string(call->reply, call->arguments[i]);
+        reply_integer(call->reply, (int64_t)count);
+    }
+}
+
+void command_pubsub_numpat(struct call *call) {
+    reply_integer(call->reply, (int64_t)call->service->broker.router.topics.kinds[TOPIC_PATTERN].count);
+}

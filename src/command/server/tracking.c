@@ -1,0 +1,240 @@
+/* CLIENT TRACKING, CACHING, GETREDIR and TRACKINGINFO. The errors are Redis's, for clients compare them. */
+#include "command/server/tracking.h"
+
+#include <stdlib.h>
+
+#include "command/server/handlers.h"
+#include "pubsub/near_caches.h"
+
+enum { MOST_PREFIXES = 1024 };
+
+/* ---- Around other commands ---- */
+
+static bool is_cached(const struct call *call, const struct tracker *tracker) {
+    /* WATCH reads nothing, and of a script only the commands that it runs do. */
+    unsigned not_reads = COMMAND_HAS_EFFECTS | COMMAND_NOT_QUEUED | COMMAND_SCRIPTING;
+    if (call->key_count == 0 || call->command->flags & not_reads) return false;
+    return tracker->mode.opt_in ? tracker->caching_was_given
+                                : !(tracker->mode.opt_out && tracker->caching_was_given);
+}
+
+static int64_t end_of_reply(const struct call *call, const struct tracker *tracker) {
+    return call->is_nested ? REPLY_UNFINISHED
+                           : tracker->written + (int64_t)output_written_bytes(call->reply->out);
+}
+
+static void note_reads(const struct call *call, struct tracker *tracker) {
+    bool must_hold = tracker->target && call->session->reply_mode == REPLIES_ON;
+    /* The wake brings a call of tracking_note_unsent once this turn's replies are out. */
+    if (must_hold && tracker->last_reply_end <= tracker->sent) session_wake(call->session);
+    for (size_t i = 0; i < call->key_count; i++) {
+        if (must_hold) tracker_note_read(tracker, call->keys[i].name, end_of_reply(call, tracker));
+        if (!tracker->mode.broadcast)
+            near_cache_note_read(&call->service->broker, call->access, tracker, &call->keys[i]);
+    }
+}
+
+OUT_OF_LINE void tracking_after_command(const struct call *call) {
+    struct tracker *tracker = call->session->tracker;
+    if (is_cached(call, tracker)) note_reads(call, tracker);
+    if (call->is_nested) return;
+    if (tracker->last_reply_end == REPLY_UNFINISHED)
+        tracker_finish_reply(tracker, end_of_reply(call, tracker));
+    if (!(call->command->flags & COMMAND_KEEPS_CACHING)) tracking_end_caching(call->session);
+}
+
+OUT_OF_LINE void tracking_end_caching(struct session *session) {
+    if (session->tracker && !session->client.in_transaction) session->tracker->caching_was_given = false;
+}
+
+void tracking_begin_turn(struct session *session, const struct session_turn *turn) {
+    session->tracker->written -= (int64_t)output_written_bytes(turn->out);
+}
+
+void tracking_end_turn(struct session *session, const struct session_turn *turn) {
+    session->tracker->written += (int64_t)output_written_bytes(turn->out);
+}
+
+void tracking_note_unsent(struct session *session, size_t bytes) {
+    struct tracker *tracker = session->tracker;
+    int64_t sent = tracker->written - (int64_t)bytes;
+    if (tracker->last_reply_end <= tracker->sent || sent <= tracker->sent) return;
+    broker_lock(&session->executor->service->broker);
+    tracker_note_sent(tracker, sent);
+    broker_unlock(&session->executor->service->broker);
+}
+
+/* ---- CLIENT TRACKING ---- */
+
+struct request_to_track {
+    struct tracking_mode mode;
+    size_t prefix_count;
+    struct bytes prefixes[MOST_PREFIXES];
+};
+
+static const char no_target[] = "The client ID you want redirect to does not exist";
+
+static bool refuse_more_prefixes(const struct call *call) {
+    reply_error(call->reply, "ERR a connection may track at most %d prefixes", MOST_PREFIXES);
+    return false;
+}
+
+static bool parse_redirect(const struct call *call, size_t index, struct tracking_mode *mode) {
+    if (mode->redirect_id) return call_fail(call, "ERR A client can only redirect to a single other client");
+    if (!call_integer(call, index, &mode->redirect_id)) return false;
+    return call_require(call, near_cache_can_redirect(&call->service->broker, mode->redirect_id), no_target);
+}
+
+static bool parse_options(const struct call *call, struct request_to_track *request) {
+    for (size_t i = 3; i < call->count; i++) {
+        bool has_more = i + 1 < call->count;
+        if (call_has_word(call, i, "bcast")) {
+            request->mode.broadcast = true;
+        } else if (call_has_word(call, i, "optin")) {
+            request->mode.opt_in = true;
+        } else if (call_has_word(call, i, "optout")) {
+            request->mode.opt_out = true;
+        } else if (call_has_word(call, i, "noloop")) {
+            request->mode.no_loop = true;
+        } else if (call_has_word(call, i, "redirect") && has_more) {
+            if (!parse_redirect(call, ++i, &request->mode)) return false;
+        } else if (!call_has_word(call, i, "prefix") || !has_more) {
+            return call_fail_syntax(call, i);
+        } else if (request->prefix_count == MOST_PREFIXES) {
+            return refuse_more_prefixes(call);
+        } else {
+            request->prefixes[request->prefix_count++] = call->arguments[++i];
+        }
+    }
+    return true;
+}
+
+#define UNTIL_OFF "before disabling tracking for this client, and then re-enabling it with a different mode."
+
+static bool check_mode(const struct call *call, const struct request_to_track *request) {
+    const struct tracking_mode *mode = &request->mode;
+    const struct tracker *tracker = call->session->tracker;
+    if (request->prefix_count && !mode->broadcast)
+        return call_fail(call, "ERR PREFIX option requires BCAST mode to be enabled");
+    if (tracker && tracker->mode.broadcast != mode->broadcast)
+        return call_fail(call, "ERR You can't switch BCAST mode on/off " UNTIL_OFF);
+    if (mode->broadcast && (mode->opt_in || mode->opt_out))
+        return call_fail(call, "ERR OPTIN and OPTOUT are not compatible with BCAST");
+    if (mode->opt_in && mode->opt_out)
+        return call_fail(call, "ERR You can't specify both OPTIN mode and OPTOUT mode");
+    if (tracker && ((mode->opt_in && tracker->mode.opt_out) || (mode->opt_out && tracker->mode.opt_in)))
+        return call_fail(call, "ERR You can't switch OPTIN/OPTOUT mode " UNTIL_OFF);
+    return true;
+}
+
+static bool check_apart(const struct call *call, struct bytes prefix, struct bytes other, const char *which) {
+    if (!bytes_start_with(prefix, other) && !bytes_start_with(other, prefix)) return true;
+    reply_error(
+        call->reply,
+        "ERR Prefix '%.*s' overlaps with %s prefix '%.*s'. Prefixes for a single client must not overlap.",
+        SHOWN(prefix), which, SHOWN(other));
+    return false;
+}
+
+/* Sorted, as in Redis. The empty one may come on top of the most. */
+static size_t list_prefixes(const struct tracker *tracker, struct bytes prefixes[MOST_PREFIXES + 1]) {
+    size_t count = 0;
+    if (!tracker) return 0;
+    LIST_EACH(link, &tracker->own->memberships.all[TOPIC_BROADCAST]) {
+        prefixes[count++] = topic_of_membership(link)->name;
+    }
+    qsort(prefixes, count, sizeof *prefixes, bytes_sort_order);
+    return count;
+}
+
+static bool check_prefixes(const struct call *call, const struct request_to_track *request) {
+    struct bytes present[MOST_PREFIXES + 1];
+    size_t present_count = list_prefixes(call->session->tracker, present);
+    if (present_count + request->prefix_count > MOST_PREFIXES) return refuse_more_prefixes(call);
+    for (size_t i = 0; i < request->prefix_count; i++) {
+        for (size_t j = 0; j < present_count; j++)
+            if (!check_apart(call, request->prefixes[i], present[j], "an existing")) return false;
+        for (size_t j = i + 1; j < request->prefix_count; j++)
+            if (!check_apart(call, request->prefixes[i], request->prefixes[j], "another provided"))
+                return false;
+    }
+    return true;
+}
+
+static bool turn_on(const struct call *call, struct request_to_track *request) {
+    if (!check_mode(call, request) || !check_prefixes(call, request)) return false;
+    if (request->mode.broadcast && request->prefix_count == 0)
+        request->prefixes[request->prefix_count++] = bytes_of("");
+    struct client *client = &call->session->client;
+    enum near_cache_result result = near_cache_start(&call->service->broker, call->access, client,
+                                                     request->mode, request->prefixes, request->prefix_count);
+    call->session->tracker = client->subscriber ? client->subscriber->tracker : NULL;
+    return call_require(call, result != NEAR_CACHE_NO_TARGET, no_target) &&
+           (result == NEAR_CACHE_STARTED || call_fail_memory(call));
+}
+
+void command_client_tracking(struct call *call) {
+    struct request_to_track request = {0};
+    if (!parse_options(call, &request)) return;
+    if (call_has_word(call, 2, "on")) {
+        if (turn_on(call, &request)) reply_ok(call->reply);
+    } else if (call_has_word(call, 2, "off")) {
+        if (call->session->tracker)
+            near_cache_stop(&call->service->broker, call->access, &call->session->client);
+        call->session->tracker = NULL;
+        reply_ok(call->reply);
+    } else {
+        call_fail_syntax(call, 2);
+    }
+}
+
+/* ---- The others ---- */
+
+void command_client_caching(struct call *call) {
+    struct tracker *tracker = call->session->tracker;
+    bool says_yes = call_has_word(call, 2, "yes");
+    if (!tracker) {
+        call_fail(call,
+                  "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or "
+                  "OPTOUT mode enabled");
+    } else if (!says_yes && !call_has_word(call, 2, "no")) {
+        call_fail_syntax(call, 2);
+    } else if (says_yes ? !tracker->mode.opt_in : !tracker->mode.opt_out) {
+        reply_error(call->reply, "ERR CLIENT CACHING %s is only valid when tracking is enabled in %s mode.",
+                    says_yes ? "YES" : "NO", says_yes ? "OPTIN" : "OPTOUT");
+    } else {
+        tracker->caching_was_given = true;
+        reply_ok(call->reply);
+    }
+}
+
+void command_client_getredir(struct call *call) {
+    reply_integer(call->reply, call->session->tracker ? call->session->tracker->mode.redirect_id : -1);
+}
+
+static void reply_flags(struct reply *reply, const struct tracker *tracker) {
+    const char *flags[6] = {tracker ? "on" : "off"};
+    size_t count = 1;
+    struct tracking_mode mode = tracker ? tracker->mode : (struct tracking_mode){0};
+    if (mode.broadcast) flags[count++] = "bcast";
+    if (mode.opt_in || mode.opt_out) flags[count++] = mode.opt_in ? "optin" : "optout";
+    if (tracker && (mode.opt_in || mode.opt_out) && tracker->caching_was_given)
+        flags[count++] = mode.opt_in ? "caching-yes" : "caching-no";
+    if (mode.no_loop) flags[count++] = "noloop";
+    if (tracker && tracker->is_broken) flags[count++] = "broken_redirect";
+    reply_set(reply, count);
+    for (size_t i = 0; i < count; i++) reply_word(reply, flags[i]);
+}
+
+void command_client_trackinginfo(struct call *call) {
+    reply_map(call->reply, 3);
+    reply_word(call->reply, "flags");
+    reply_flags(call->reply, call->session->tracker);
+    reply_word(call->reply, "redirect");
+    command_client_getredir(call);
+    reply_word(call->reply, "prefixes");
+    struct bytes prefixes[MOST_PREFIXES + 1];
+    size_t count = list_prefixes(call->session->tracker, prefixes);
+    reply_array(call->reply, count);
+    for (size_t i = 0; i < count; i++) reply_string(call->reply, prefixes[i]);
+}

@@ -1,0 +1,52 @@
+#include "pubsub/interests.h"
+
+#include "base/arithmetic.h"
+
+void reach_extend(struct reach *reach, struct signal_set set, struct bytes prefix) {
+    struct signal_set *extended = prefix.length ? &reach->prefixed : &reach->any_key;
+    extended->signals |= set.signals;
+    extended->databases |= set.databases;
+    if (prefix.length) reach->prefix = prefix;
+}
+
+/* One pass over a key gives the hashes of all its starts. */
+static uint32_t hash_on(uint32_t hash, char byte) {
+    const uint32_t golden_ratio = 0x9E3779B1;
+    return (hash + (uint8_t)byte + 1) * golden_ratio;
+}
+
+static size_t slot_of(uint32_t hash) {
+    return hash / (UINT32_MAX / INTERESTS_SLOTS + 1);
+}
+
+static void count_signals(_Atomic uint32_t counts[][STORE_DATABASES], struct signal_set set, int change) {
+    for (uint64_t signals = set.signals; signals; signals &= signals - 1)
+        for (unsigned databases = set.databases; databases; databases &= databases - 1)
+            counts[__builtin_ctzll(signals)][__builtin_ctz(databases)] += (uint32_t)change;
+}
+
+void interests_count(struct interests *interests, const struct reach *reach, int change) {
+    count_signals(interests->any_key, reach->any_key, change);
+    count_signals(interests->prefixed, reach->prefixed, change);
+    size_t length = size_min(reach->prefix.length, INTERESTS_PREFIX_BYTES);
+    if (length == 0) return;
+    uint32_t hash = 0;
+    for (size_t i = 0; i < length; i++) hash = hash_on(hash, reach->prefix.data[i]);
+    interests->by_hash[slot_of(hash)] += (uint32_t)change;
+    uint64_t bit = (uint64_t)1 << (length - 1);
+    interests->by_length[length - 1] += (uint32_t)change;
+    interests->lengths =
+        interests->by_length[length - 1] ? interests->lengths | bit : interests->lengths & ~bit;
+}
+
+bool interests_cover(const struct interests *interests, unsigned signal, unsigned database,
+                     struct bytes key) {
+    if (interests->any_key[signal][database]) return true;
+    uint64_t lengths = interests->prefixed[signal][database] ? interests->lengths : 0;
+    uint32_t hash = 0;
+    for (size_t i = 0; lengths && i < key.length; i++, lengths >>= 1) {
+        hash = hash_on(hash, key.data[i]);
+        if (lengths & 1 && interests->by_hash[slot_of(hash)]) return true;
+    }
+    return false;
+}

@@ -1,0 +1,79 @@
+/* What can be listened to, and who does. Equal names are one topic, and a text is only compared with those
+ * whose literal prefix it starts with. Not thread-safe, but for topic_release. */
+#pragma once
+
+#include "base/prefix_tree.h"
+#include "pubsub/interests.h"
+
+enum topic_kind {
+    TOPIC_CHANNEL,
+    TOPIC_PATTERN,
+    TOPIC_BROADCAST, /* a prefix of keys, for CLIENT TRACKING BCAST */
+    TOPIC_STREAM,    /* a glob for keys; one kind for each enum event_type, and then these: */
+    TOPIC_EVICTED_VALUES = TOPIC_STREAM + EVENT_TYPE_COUNT,
+    TOPIC_EXPIRED_VALUES,
+    TOPIC_KIND_COUNT,
+};
+
+struct topic {
+    struct list link, members;
+    struct prefix_entry by_name, by_prefix;
+    size_t member_count;
+    _Atomic size_t references; /* one while it has members, and one for each delivery that names it */
+    enum topic_kind kind;
+    struct reach reach;
+    struct bytes name;
+    char text[];
+};
+
+/* One listener's topics. */
+struct memberships {
+    struct list all[TOPIC_KIND_COUNT]; /* the oldest first */
+    unsigned counts[TOPIC_KIND_COUNT];
+    struct prefix_tree by_topic;
+    size_t held_bytes;
+};
+
+struct membership {
+    struct list in_topic, link;
+    struct prefix_entry by_topic;
+    struct topic *topic;
+    struct memberships *owner;
+};
+
+struct topics {
+    struct topic_index {
+        struct list all;
+        _Atomic size_t count;
+        struct prefix_tree by_name, by_prefix;
+    } kinds[TOPIC_KIND_COUNT];
+    struct interests *_Atomic interests; /* from the first topic that could hear a change */
+    size_t hearing_changes;
+};
+
+void topics_init(struct topics *topics);
+void memberships_init(struct memberships *memberships);
+
+/* It may take long, and needs no lock. */
+struct reach topics_reach(enum topic_kind kind, struct bytes name);
+
+/* Joining twice is joining once. False when memory is short. */
+bool topics_join(struct topics *topics, struct memberships *owner, enum topic_kind kind, struct bytes name,
+                 struct reach reach);
+void topics_leave(struct topics *topics, struct membership *membership);
+
+/* NULL if there is none, both. */
+struct topic *topics_find(const struct topics *topics, enum topic_kind kind, struct bytes name);
+struct membership *memberships_find(const struct memberships *memberships, const struct topic *topic);
+
+typedef void topic_visitor(void *context, struct topic *topic, bool is_undecided);
+
+/* Visits the topics of this kind that take in `text`, and those whose glob is too slow to tell. */
+void topics_match(const struct topics *topics, enum topic_kind kind, struct bytes text, topic_visitor *visit,
+                  void *context);
+
+void topic_release(struct topic *topic);
+
+static inline struct topic *topic_of_membership(struct list *link) {
+    return CONTAINER_OF(link, struct membership, link)->topic;
+}

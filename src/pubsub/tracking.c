@@ -1,0 +1,197 @@
+#include "pubsub/tracking.h"
+
+#include <stdlib.h>
+
+#include "base/arithmetic.h"
+
+enum { KEYS_PER_STEP = 1024, BUDGET_SHARE = 4 };
+
+void tracking_init(struct tracking *tracking, struct queue_budget *queues, const struct topics *topics) {
+    *tracking = (struct tracking){.queues = queues, .topics = topics, .walk_due_ms = STORE_NEVER};
+    list_init(&tracking->trackers);
+}
+
+/* ---- Trackers ---- */
+
+bool tracking_start(struct tracking *tracking, struct subscriber *own, struct tracking_mode mode,
+                    struct subscriber *target) {
+    if (!tracking->table) tracking->table = tracking_table_create();
+    if (!tracking->table) return false;
+    struct tracker *tracker = own->tracker;
+    bool lacks_slots = target && !(tracker && tracker->reply_ends);
+    _Atomic int64_t *slots = lacks_slots ? calloc(TRACKER_SLOTS, sizeof *slots) : NULL;
+    if (lacks_slots && !slots) return false;
+    if (!tracker) {
+        if (!(tracker = own->tracker = malloc(sizeof *tracker))) {
+            free((void *)slots);
+            return false;
+        }
+        *tracker = (struct tracker){.references = 1,
+                                    .own = own,
+                                    .held = {.budget = tracking->queues,
+                                             .client = own->queue.client,
+                                             .has_mail = &tracker->has_held}};
+        list_append(&tracking->trackers, &tracker->link);
+        tracking->tracker_count++;
+    }
+    if (slots) tracker->reply_ends = slots;
+    subscriber_release(tracker->target);
+    tracker->target = target;
+    tracker->mode = mode;
+    tracker->is_broken = false;
+    return true;
+}
+
+void tracking_stop(struct tracking *tracking, struct subscriber *own) {
+    struct tracker *tracker = own->tracker;
+    if (!tracker) return;
+    tracker_note_sent(tracker, INT64_MAX);
+    free((void *)tracker->reply_ends);
+    subscriber_release(tracker->target);
+    list_remove(&tracker->link);
+    own->tracker = NULL;
+    tracker->own = NULL;
+    tracker_release(tracker);
+    if (--tracking->tracker_count == 0) tracking_table_clear(tracking->table);
+}
+
+void tracking_lose_target(struct tracking *tracking, const struct subscriber *target) {
+    LIST_EACH(link, &tracking->trackers) {
+        struct tracker *tracker = CONTAINER_OF(link, struct tracker, link);
+        if (tracker->target == target) tracker_invalidate(tracker, NULL, NULL);
+    }
+}
+
+/* ---- Invalidating ---- */
+
+static void tell(struct tracker *tracker, struct shared_event *key, struct topic *prefix) {
+    if (!tracker || !tracker->own) return;
+    bool is_its_own = key && key->kind == KIND_CHANGE && key->author == tracker->held.client->id;
+    if (!is_its_own || !tracker->mode.no_loop) tracker_invalidate(tracker, key, prefix);
+}
+
+static void tell_members(void *key, struct topic *prefix, bool is_undecided) {
+    (void)is_undecided;
+    LIST_EACH(link, &prefix->members) {
+        tell(subscriber_of_member(link)->tracker, key, prefix);
+    }
+}
+
+static void forget(struct tracking *tracking, struct tracked_key *key) {
+    for (size_t i = 0; i < key->reader_count; i++) tracker_release(key->readers[i]);
+    tracking_table_remove(tracking->table, key);
+}
+
+static void tell_readers(const struct tracked_key *key, struct shared_event *event) {
+    for (size_t i = 0; i < key->reader_count; i++) tell(key->readers[i], event, NULL);
+}
+
+/* With no memory for an event that names the key, all keys are invalidated. */
+static void retire(struct tracking *tracking, struct tracked_key *key, int64_t now_ms) {
+    bool is_current = key->generation == tracking->table->generation;
+    bool is_broadcast = key->database != STORE_ALL_DATABASES;
+    if (is_current && is_broadcast && key->deadline_ms > now_ms) {
+        tracking->walk_due_ms = time_min(tracking->walk_due_ms, key->deadline_ms);
+    } else if (is_current) {
+        struct shared_event *event = event_create(KIND_CHANGE, tracked_name(key), (struct bytes){0}, NULL);
+        if (is_broadcast)
+            topics_match(tracking->topics, TOPIC_BROADCAST, tracked_name(key), tell_members, event);
+        tell_readers(key, event);
+        if (event) event_release(event, &tracking->queues->clients->queued_bytes);
+    }
+    forget(tracking, key);
+}
+
+static bool is_over_limit(const struct tracking *tracking, size_t more_keys) {
+    const struct tracking_table *table = tracking->table;
+    size_t most_keys = tracking->most_keys;
+    return (most_keys && table->keys + more_keys > most_keys) ||
+           table->bytes > tracking->queues->max_client_buffers / BUDGET_SHARE;
+}
+
+void tracking_invalidate_all(struct tracking *tracking, int64_t now_ms) {
+    if (!tracking->table) return;
+    LIST_EACH(link, &tracking->trackers) {
+        tracker_invalidate(CONTAINER_OF(link, struct tracker, link), NULL, NULL);
+    }
+    tracking_table_clear(tracking->table);
+    tracking->walk_due_ms = time_min(tracking->walk_due_ms, now_ms);
+}
+
+/* ---- Events ---- */
+
+static void notice_match(void *is_heard, struct topic *prefix, bool is_undecided) {
+    (void)prefix, (void)is_undecided;
+    *(bool *)is_heard = true;
+}
+
+void tracking_route_grace(struct tracking *tracking, struct shared_event *item) {
+    bool is_heard = false;
+    topics_match(tracking->topics, TOPIC_BROADCAST, item->key, notice_match, &is_heard);
+    if (!is_heard) return;
+    if (item->kind == KIND_GRACE && item->deadline_ms <= item->time_ms) {
+        topics_match(tracking->topics, TOPIC_BROADCAST, item->key, tell_members, item);
+    } else if (is_over_limit(tracking, 1) ||
+               !tracking_table_touch(tracking->table, item->database, item->key, item->deadline_ms)) {
+        tracking->walk_due_ms = time_min(tracking->walk_due_ms, item->deadline_ms);
+    }
+}
+
+void tracking_route_change(struct tracking *tracking, struct shared_event *change) {
+    if (tracking->tracker_count == 0) return;
+    struct tracked_key *key = tracking_table_find(tracking->table, STORE_ALL_DATABASES, change->key);
+    if (key) {
+        tell_readers(key, change);
+        forget(tracking, key);
+    }
+    if (tracking->topics->kinds[TOPIC_BROADCAST].count == 0) return;
+    topics_match(tracking->topics, TOPIC_BROADCAST, change->key, tell_members, change);
+    if ((key = tracking_table_find(tracking->table, change->database, change->key))) forget(tracking, key);
+    if (change->has_grace && !store_cause_removes(change->cause)) tracking_route_grace(tracking, change);
+}
+
+/* Readers that have turned tracking off are taken out before the list grows. */
+static bool add_reader(struct tracking_table *table, struct tracked_key *key, struct tracker *reader) {
+    bool is_full = key->reader_count == key->reader_capacity;
+    for (size_t i = key->reader_count; i-- > 0;) {
+        if (key->readers[i] == reader) return true;
+        if (!is_full || key->readers[i]->own) continue;
+        tracker_release(key->readers[i]);
+        tracking_table_remove_reader(table, key, i);
+    }
+    if (!tracking_table_add_reader(table, key, reader)) return false;
+    reader->references++;
+    return true;
+}
+
+void tracking_route_read(struct tracking *tracking, struct shared_event *read) {
+    struct tracking_table *table = tracking->table;
+    struct tracker *reader = read->reader;
+    struct tracked_key *key =
+        reader->own ? tracking_table_touch(table, STORE_ALL_DATABASES, read->key, read->deadline_ms) : NULL;
+    if (!key || !add_reader(table, key, reader)) tell(reader, read, NULL);
+    table->marks[tracking_table_slot(table, read->key)]--;
+    tracker_release(reader);
+    for (int i = 0; i < KEYS_PER_STEP && is_over_limit(tracking, 0); i++)
+        retire(tracking, tracking_table_oldest(table), read->time_ms);
+}
+
+int64_t tracking_tend(struct tracking *tracking, int64_t now_ms) {
+    struct tracking_table *table = tracking->table;
+    for (int i = 0; i < KEYS_PER_STEP; i++) {
+        struct tracked_key *key = tracking_table_oldest(table);
+        if (tracking_table_next_deadline(table) <= now_ms) {
+            key = table->heap[0];
+        } else if (!key || (key->generation == table->generation && !is_over_limit(tracking, 0))) {
+            return tracking_table_next_deadline(table);
+        }
+        retire(tracking, key, now_ms);
+    }
+    return now_ms;
+}
+
+void tracking_destroy(struct tracking *tracking) {
+    if (!tracking->table) return;
+    while (tracking_table_oldest(tracking->table)) forget(tracking, tracking_table_oldest(tracking->table));
+    tracking_table_destroy(tracking->table);
+}

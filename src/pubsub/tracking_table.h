@@ -1,0 +1,70 @@
+/* The keys that near caches hold: by name, by age and by deadline. Not thread-safe, but for `marks`. */
+#pragma once
+
+#include "pubsub/event.h"
+
+/* The slots never grow, so there is no pause to rebuild them. Their memory is touched only as it is used. */
+enum { TRACKING_SLOTS = 1 << 20 };
+
+struct tracked_key {
+    struct tracked_key *next;
+    struct list by_age;
+    int64_t deadline_ms;
+    struct tracker **readers;
+    uint32_t reader_count, reader_capacity;
+    uint32_t slot, heap_index, generation, length;
+    int8_t database; /* STORE_ALL_DATABASES if it has readers; else it is a deadline to broadcast */
+    char name[];
+};
+
+struct tracking_table {
+    uint64_t seed;
+    uint32_t generation;       /* keys of an earlier one are as good as gone, and wait to be freed */
+    size_t keys, readings;     /* of this generation */
+    size_t bytes;              /* of all */
+    struct list by_age;        /* the one that was read longest ago first */
+    struct tracked_key **heap; /* those with a deadline, the earliest first */
+    size_t heap_count, heap_capacity;
+    /* For each slot, its keys and the reads that are on their way to it. A writer who finds 0 has nobody to
+     * tell. */
+    _Atomic uint32_t marks[TRACKING_SLOTS];
+    struct tracked_key *slots[TRACKING_SLOTS];
+};
+
+/* NULL when memory is short. */
+struct tracking_table *tracking_table_create(void);
+
+/* Once it is empty. */
+void tracking_table_destroy(struct tracking_table *table);
+
+uint32_t tracking_table_slot(const struct tracking_table *table, struct bytes name);
+
+/* NULL if there is none. */
+struct tracked_key *tracking_table_find(struct tracking_table *table, int database, struct bytes name);
+
+/* Finds or adds it, makes it the youngest, and brings its deadline forward to this one. NULL when memory is
+ * short. */
+struct tracked_key *tracking_table_touch(struct tracking_table *table, int database, struct bytes name,
+                                         int64_t deadline_ms);
+
+/* False when memory is short. */
+bool tracking_table_add_reader(struct tracking_table *table, struct tracked_key *key, struct tracker *reader);
+void tracking_table_remove_reader(struct tracking_table *table, struct tracked_key *key, size_t index);
+
+void tracking_table_remove(struct tracking_table *table, struct tracked_key *key);
+
+/* Takes no time: it starts a new generation. */
+void tracking_table_clear(struct tracking_table *table);
+
+static inline struct bytes tracked_name(const struct tracked_key *key) {
+    return (struct bytes){key->name, key->length};
+}
+
+static inline struct tracked_key *tracking_table_oldest(struct tracking_table *table) {
+    return list_is_empty(&table->by_age) ? NULL
+                                         : CONTAINER_OF(table->by_age.next, struct tracked_key, by_age);
+}
+
+static inline int64_t tracking_table_next_deadline(const struct tracking_table *table) {
+    return table->heap_count ? table->heap[0]->deadline_ms : STORE_NEVER;
+}

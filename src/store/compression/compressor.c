@@ -1,0 +1,275 @@
+/* Decides which strings are compressed, and when.
+ *
+ * Each segment knows how far it has been examined. A string that is in use is spared, and its segment is
+ * examined again in the next *round*. A round lasts until there were two requests for each item, so what
+ * counts as "often" follows the traffic. */
+#include "store/compression/compressor.h"
+
+#include <stdlib.h>
+
+#include "base/clock.h"
+#include "store/compression/recode.h"
+#include "store/shard/compaction.h"
+#include "store/shard/lock.h"
+
+enum {
+    /* Shares of max_memory. With less than the first free it compresses, and in a load with the second. */
+    FREE_SHARE = 6,
+    LOAD_FREE_SHARE = 16,
+    /* What may be raw for its readers' sake: beyond the first no item is added, and the second ends the
+     * round.
+     */
+    HOT_SHARE = 10,
+    MOST_RAW_SHARE = 8,
+    /* So do overwrites of compressed values, well before they have used up what is free. */
+    OVERWRITTEN_SHARE = 24,
+    /* The newest records of a queue are left alone. Under `lru` they are all that is known to be in use. */
+    YOUNG_SHARE = 128,
+    YOUNG_SHARE_UNDER_LRU = 32,
+    /* When writes outrun it, values near the head would be evicted as soon as they are compressed. */
+    NEWER_SHARE = 4,
+    /* Most items leave a short probation unread. */
+    SHORT_PROBATION_SHARE = 6,
+    EVICTING_MS = 1000,
+    REQUESTS_PER_ITEM = 2,
+    FEWEST_REQUESTS = 1024,
+    RECORDS_PER_STEP = 256,
+};
+
+struct store_compressor {
+    struct store_access *access;
+    struct recoding recoding;
+    unsigned stripe; /* of the shard that is next */
+    uint64_t requests, requests_at_round, evictions;
+    int64_t evicting_until_ms;
+    size_t spared_bytes; /* left raw or made raw in this round */
+    bool is_finished;    /* it found nothing to examine, and no request has come since */
+};
+
+static size_t used_bytes(const struct store *store, struct store_limits limits) {
+    size_t charge = limits.eviction == EVICTION_NONE ? (size_t)store->charge : 0;
+    return size_max(store_bytes(store), charge);
+}
+
+static bool is_short(const struct store *store, struct store_limits limits, size_t free_share, size_t bytes) {
+    return limits.compresses && limits.max_memory &&
+           used_bytes(store, limits) + bytes > limits.max_memory - limits.max_memory / free_share;
+}
+
+bool store_needs_compressor(struct store *store) {
+    return store->memory->has_compressed || store_nears_compression(store, store_get_limits(store));
+}
+
+struct store_compressor *store_compressor_create(struct store_access *access) {
+    struct store_compressor *compressor = calloc(1, sizeof *compressor);
+    if (compressor) compressor->access = access;
+    return compressor;
+}
+
+void store_compressor_destroy(struct store_compressor *compressor) {
+    if (compressor) recoding_free(&compressor->recoding);
+    free(compressor);
+}
+
+void store_compressor_rest(struct store_compressor *compressor) {
+    recoding_free(&compressor->recoding);
+    encoder_rest(&compressor->access->store->memory->encoder);
+}
+
+/* ---- Picking. The shard is locked. ---- */
+
+/* What is to be examined of a segment ends at `end`. */
+struct stretch {
+    uint16_t number;
+    uint32_t end;
+};
+
+/* The oldest, or the oldest among the `newer_bytes` if those have one. */
+static struct stretch pick_in_queue(struct segments *segments, enum queue_id queue, size_t young_bytes,
+                                    size_t newer_bytes) {
+    struct stretch picked = {NO_SEGMENT, 0};
+    size_t passed_bytes = 0;
+    int64_t examined_before = 0;
+    for (uint16_t number = segments->tails[queue]; number; number = segments->table[number].previous) {
+        if (picked.number && passed_bytes > newer_bytes) return picked;
+        const struct segment *segment = &segments->table[number];
+        size_t start = size_max(segment->examined, segment->start);
+        size_t end = size_excess(segment->end, size_excess(young_bytes, passed_bytes));
+        /* Compaction may have given the first of the older ones some records of the next. */
+        if (start >= segment->end && segment->born < segments->examined_before[queue]) break;
+        if (start < segment->end || !examined_before) examined_before = segment->born;
+        if (start < end) picked = (struct stretch){number, (uint32_t)end};
+        passed_bytes += segment->live_bytes;
+    }
+    segments->examined_before[queue] = examined_before;
+    return picked;
+}
+
+static struct stretch pick(const struct store_compressor *compressor, struct shard *shard) {
+    const struct store_access *access = compressor->access;
+    const size_t *bytes = shard->sizes.bytes, live_bytes = shard->segments.live_bytes;
+    bool is_evicting = compressor->evicting_until_ms > access->now_ms;
+    size_t young_share = access->store->policy == EVICTION_LRU ? YOUNG_SHARE_UNDER_LRU : YOUNG_SHARE;
+    struct stretch picked = {NO_SEGMENT, 0};
+    for (enum queue_id queue = QUEUE_COUNT; !picked.number && queue-- > 0;) {
+        if (queue == QUEUE_PROBATION && is_evicting &&
+            bytes[queue] <= (bytes[queue] + bytes[QUEUE_MAIN]) / SHORT_PROBATION_SHARE)
+            break;
+        picked = pick_in_queue(&shard->segments, queue, access->is_loading ? 0 : live_bytes / young_share,
+                               is_evicting ? live_bytes / NEWER_SHARE : SIZE_MAX);
+    }
+    return picked;
+}
+
+/* A string that has all its uses pays one to stay raw, and so must be read again before the next round. */
+static bool spare(struct store_compressor *compressor, struct shard *shard, uint32_t location,
+                  uint64_t hash) {
+    uint8_t *at = shard_at(shard, location);
+    bool is_in_use = (at[0] & STATE_POLICY) == POLICY_MAX_USES;
+    const struct rereads *rereads = shard->memory->rereads;
+    if (!is_in_use && !(rereads && rereads_are_many(rereads, hash))) return false;
+    if (is_in_use) at[0]--;
+    shard_examine_later(shard, location);
+    compressor->spared_bytes += record_weight(at);
+    return true;
+}
+
+static void examine(struct store_compressor *compressor, struct shard *shard, struct stretch stretch) {
+    const struct store_access *access = compressor->access;
+    struct segment *segment = &shard->segments.table[stretch.number];
+    uint32_t offset = segment_record_from(segment, segment->examined);
+    for (size_t records = 0, strings = 0;
+         offset < stretch.end && records < RECORDS_PER_STEP && strings < RECODE_MOST_VALUES &&
+         !recoding_is_full(&compressor->recoding);
+         records++) {
+        uint32_t location = location_make(stretch.number, offset);
+        const uint8_t *at = shard_at(shard, location);
+        offset = segment_skip_gaps(segment, offset + (uint32_t)record_bytes(at));
+        size_t length = record_kind(at) == KIND_STRING ? record_value(at).length : 0;
+        if (length < SHORTEST_COMPRESSED_BYTES || length > LONGEST_COMPRESSED_BYTES ||
+            record_gone_ms(at) <= access->now_ms)
+            continue;
+        strings++;
+        if (probe_looks_random(record_value(at))) continue;
+        uint64_t hash = shard_hash(shard, at);
+        if (access->is_loading || !spare(compressor, shard, location, hash))
+            recoding_take(&compressor->recoding, access->store, at, hash);
+    }
+    segment->examined = offset;
+}
+
+/* ---- Steps ---- */
+
+/* Works on the next shard that has something to examine. False if none has. */
+static bool compress_some(struct store_compressor *compressor, struct compression_report *report) {
+    struct store_access *access = compressor->access;
+    for (unsigned seen = 0; seen < STORE_STRIPES;) {
+        unsigned stripe = compressor->stripe;
+        struct shard *shard = lock_stripe(access, stripe);
+        unsigned next = store_next_shard(access->store, stripe);
+        struct stretch stretch = pick(compressor, shard);
+        if (stretch.number) examine(compressor, shard, stretch);
+        store_unlock(access);
+        compressor->stripe = next % STORE_STRIPES;
+        seen += next - stripe;
+        if (!stretch.number) continue;
+
+        report->gained_bytes += recoding_compress(&compressor->recoding, access, &report->trained);
+        if (lock_stripe(access, stripe) == shard) compaction_pack_examined(shard, stretch.number);
+        store_unlock(access);
+        return true;
+    }
+    return false;
+}
+
+bool compressor_is_due_in_load(const struct store *store, size_t bytes) {
+    return !store->is_staging && is_short(store, store->limits, LOAD_FREE_SHARE, bytes);
+}
+
+bool compressor_step_for_load(struct store_compressor *compressor, size_t bytes) {
+    return compressor_is_due_in_load(compressor->access->store, bytes) &&
+           compress_some(compressor, &(struct compression_report){0});
+}
+
+/* Where nothing may be evicted for it, a raw item takes only room that no writer needs yet. */
+static size_t room_for_hot_items(const struct store_compressor *compressor, struct store_limits limits) {
+    const struct store *store = compressor->access->store;
+    size_t limit = limits.max_memory;
+    if (!limit) return SIZE_MAX;
+    size_t plenty = size_excess(limit - limit / MOST_RAW_SHARE, used_bytes(store, limits));
+    if (limits.eviction != EVICTION_ADAPTIVE && limits.eviction != EVICTION_LRU) return plenty;
+    return size_max(plenty, size_excess(limit / HOT_SHARE, compressor->spared_bytes));
+}
+
+static bool make_one_raw(struct store_compressor *compressor, struct store_limits limits,
+                         struct compression_report *report) {
+    struct shard_memory *memory = compressor->access->store->memory;
+    uint64_t hash = 0;
+    if (!memory->rereads && memory->has_compressed) memory->rereads = calloc(1, sizeof(struct rereads));
+    if (!memory->rereads || !rereads_take_nominee(memory->rereads, &hash)) return false;
+    size_t bytes = recoding_make_raw(&compressor->recoding, compressor->access, hash,
+                                     room_for_hot_items(compressor, limits));
+    compressor->spared_bytes += bytes;
+    report->gained_bytes += bytes;
+    return true;
+}
+
+static void begin_round(struct store_compressor *compressor) {
+    struct store_access *access = compressor->access;
+    struct shard_memory *memory = access->store->memory;
+    compressor->requests_at_round = compressor->requests;
+    compressor->is_finished = false;
+    if (memory->rereads) rereads_forget(memory->rereads);
+    if (atomic_exchange(&memory->overwritten_bytes, 0) + compressor->spared_bytes == 0) return;
+    compressor->spared_bytes = 0;
+    SHARDS_EACH(number, access->store) {
+        segments_examine_again(&lock_stripe(access, number)->segments);
+        store_unlock(access);
+    }
+}
+
+static void follow_traffic(struct store_compressor *compressor) {
+    struct store *store = compressor->access->store;
+    uint64_t counters[COUNTER_COUNT];
+    counter_group_sum(&store->counters, counters);
+    if (counters[COUNTER_EVICTIONS] > compressor->evictions)
+        compressor->evicting_until_ms = compressor->access->now_ms + EVICTING_MS;
+    compressor->evictions = counters[COUNTER_EVICTIONS];
+    uint64_t requests = counters[COUNTER_HITS] + counters[COUNTER_WRITES];
+    compressor->is_finished &= requests == compressor->requests;
+    compressor->requests = requests;
+    if (requests - compressor->requests_at_round >=
+        REQUESTS_PER_ITEM * store_count_items(store) + FEWEST_REQUESTS)
+        begin_round(compressor);
+}
+
+/* False if there is nothing to do. */
+static bool step(struct store_compressor *compressor, struct compression_report *report) {
+    struct store *store = compressor->access->store;
+    struct store_limits limits = store_get_limits(store);
+    if (make_one_raw(compressor, limits, report)) return true;
+    if (!is_short(store, limits, FREE_SHARE, 0)) {
+        compressor->is_finished = false;
+        return false;
+    }
+    if (compressor->is_finished) return false;
+    if (compress_some(compressor, report)) return true;
+    compressor->is_finished = true;
+    if (compressor->spared_bytes > limits.max_memory / MOST_RAW_SHARE ||
+        store->memory->overwritten_bytes > limits.max_memory / OVERWRITTEN_SHARE)
+        begin_round(compressor);
+    return !compressor->is_finished;
+}
+
+bool store_compress(struct store_compressor *compressor, int64_t budget_ns,
+                    struct compression_report *report) {
+    int64_t start_cpu_ns = clock_thread_cpu_ns(), stop_ns = time_add(clock_monotonic_ns(), budget_ns);
+    *report = (struct compression_report){0};
+    follow_traffic(compressor);
+    bool has_more = step(compressor, report), has_worked = has_more;
+    while (has_more && clock_monotonic_ns() < stop_ns) has_more = step(compressor, report);
+    report->cpu_ns = clock_thread_cpu_ns() - start_cpu_ns;
+    if (has_worked)
+        counter_add(&compressor->access->counters[COUNTER_COMPRESSION_NS], (uint64_t)report->cpu_ns);
+    return !has_more;
+}

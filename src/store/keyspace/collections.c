@@ -1,0 +1,349 @@
+#include "store/collections.h"
+
+#include <stdlib.h>
+
+#include "store/keyspace/write.h"
+#include "store/types/editor.h"
+
+/* Under `none`, trees leave this share of the limit free, so that a full cache can still be given deadlines.
+ */
+enum { METADATA_SHARE = 32 };
+
+static struct forest *forest_of(const struct store_access *access) {
+    return &access->store->memory->forest;
+}
+
+HOT_PATH bool store_open_collection(struct store_access *access, const struct store_key *key,
+                                    enum item_type type, enum store_look look,
+                                    struct collection *collection) {
+    struct store_item item;
+    if (!store_find(access, key, look, &item)) {
+        collection_open_empty(collection, type);
+        return true;
+    }
+    if (item.type == type) store_open_item(access, &item, collection);
+    return item.type == type;
+}
+
+void store_open_item(const struct store_access *access, const struct store_item *item,
+                     struct collection *collection) {
+    collection_open(collection, forest_of(access), item->record);
+}
+
+size_t store_random_below(struct store_access *access, size_t bound) {
+    return access_random(access) % bound;
+}
+
+/* What is asked for. */
+struct edit_request {
+    const struct edit *edit;
+    const struct whole_collection *whole; /* gives the change number, unless it is NULL */
+    bool replaces;
+    enum store_cause cause;
+    /* What came of it, for the report. */
+    struct key_cursor cursor;
+    struct edit_outcome outcome;
+    uint32_t change_number; /* before it */
+    bool is_new, is_changed;
+};
+
+/* One attempt at it. */
+struct attempt {
+    struct edit_request *request;
+    enum store_result refusal;
+    struct editor editor;
+};
+
+/* ---- Room for trees ---- */
+
+/* A load may fill leaves less luckily than they were. */
+static bool could_ever_hold(const struct store_access *access, size_t tree_bytes) {
+    return admission_could_ever_fit(access->store,
+                                    access->is_loading ? tree_bytes - tree_bytes / 4 : tree_bytes);
+}
+
+static bool admit_leaves(struct tree_memory *memory, size_t more_bytes) {
+    struct attempt *attempt = CONTAINER_OF(memory, struct attempt, editor.memory);
+    const struct key_cursor *cursor = &attempt->request->cursor;
+    struct store_access *access = cursor->access;
+    const struct store *store = access->store;
+    struct need need = {.usage.charge = (int64_t)more_bytes, .bytes = more_bytes, .shard = cursor->shard};
+    if (!could_ever_hold(access, memory->bytes + more_bytes)) {
+        attempt->refusal = STORE_TOO_LARGE;
+        return false;
+    }
+    if (!admission_could_evict_enough(store, more_bytes)) {
+        attempt->refusal = STORE_FULL;
+        return false;
+    }
+    admission_begin(access);
+    access->needs_cleanup = true;
+    admission_make_room(access, &need);
+    size_t margin =
+        store->counts_charge && !access->is_loading ? store->limits.max_memory / METADATA_SHARE : 0;
+    for (size_t failures = 1; !admission_may_keep(access, &need, more_bytes + margin); failures++) {
+        if (admission_free_for_retry(access, &need, cursor->shard, failures)) continue;
+        attempt->refusal = STORE_FULL;
+        return false;
+    }
+    return true;
+}
+
+/* ---- Storing the result ---- */
+
+HOT_PATH static void count_use(struct key_cursor *cursor) {
+    cursor_use(cursor, STORE_TOUCH, NULL);
+}
+
+static enum store_result write_record(struct edit_request *request, enum value_kind kind,
+                                      struct bytes value) {
+    const struct key_cursor *cursor = &request->cursor;
+    struct store_metadata metadata = request->whole && request->replaces ? request->whole->metadata
+                                     : request->is_new                   ? STORE_PLAIN
+                                                                         : record_metadata(cursor->ref.at);
+    struct write write = {.cursor = *cursor,
+                          .record = {cursor->key->name, value, metadata, .database = cursor->key->database,
+                                     .kind = (uint8_t)kind}};
+    struct reservation reservation = {.writes = &write, .count = 1};
+    write_plan_value(&write, value, value.length);
+    enum store_result result = write_reserve(cursor->access, &reservation);
+    if (result == STORE_OK) {
+        write_commit(&reservation, &write);
+        cursor_note_shape(&write.cursor);
+        write_finish(cursor->access, &reservation);
+    }
+    cursor_find_again(&request->cursor);
+    return result;
+}
+
+/* Writes a value that is no longer than the old one over that, which takes no memory. */
+static bool overwrite_value(struct key_cursor *cursor, struct bytes value) {
+    struct record record = record_decode(cursor->ref.at);
+    if (value.length > record.value.length || (record.blob && blob_is_shared(record.blob))) return false;
+    if (value.length == record.value.length && record.kind != KIND_LARGE_COLLECTION) {
+        bytes_copy((char *)record.value.data, value);
+        return true;
+    }
+    struct usage before = usage_of_record(cursor->ref.at);
+    if (record.blob) {
+        bytes_copy((char *)record.value.data, value);
+        value.data = record.value.data;
+    }
+    record.key = cursor->key->name;
+    record.value = value;
+    shard_overwrite(cursor->shard, cursor->ref, &record);
+    usage_release(cursor->access->store, usage_minus(before, usage_of_record(cursor->ref.at)));
+    return true;
+}
+
+static enum store_result save_packed(struct edit_request *request, struct bytes value) {
+    struct key_cursor *cursor = &request->cursor;
+    bool is_as_long = !request->is_new && value.length == record_value(cursor->ref.at).length;
+    if (!is_as_long || !overwrite_value(cursor, value)) {
+        enum store_result result = write_record(request, (enum value_kind)request->edit->type, value);
+        /* No limit refuses a removal. */
+        if (result == STORE_OK || request->is_new || !overwrite_value(cursor, value)) return result;
+    }
+    count_use(cursor);
+    return STORE_OK;
+}
+
+/* Tells the item's record what has become of its trees. */
+static void update_large_value(struct key_cursor *cursor, const struct editor *editor) {
+    struct large_value large = editor_large_value(editor);
+    struct bytes value = {(const char *)&large, sizeof large};
+    if (large.weight == record_tree_weight(cursor->ref.at)) {
+        bytes_copy((char *)record_value(cursor->ref.at).data, value);
+    } else {
+        overwrite_value(cursor, value);
+    }
+}
+
+static enum store_result save_in_place(struct edit_request *request, struct editor *editor) {
+    struct key_cursor *cursor = &request->cursor;
+    struct store *store = cursor->access->store;
+    const struct collection *collection = &editor->collection;
+    struct usage reserved = {0};
+    if (store->counts_charge) {
+        int64_t growth =
+            (int64_t)editor_large_value(editor).weight - (int64_t)record_tree_weight(cursor->ref.at);
+        enum store_result result = admission_reserve(
+            cursor->access, &(struct need){.usage.charge = growth, .shard = cursor->shard}, &reserved);
+        cursor_find_again(cursor);
+        if (result != STORE_OK) return result;
+    }
+    update_large_value(cursor, editor);
+    usage_release(store, reserved);
+    /* Well below the bound, so that one at the bound does not change its form with each edit. */
+    bool is_small = collection->count > 0 && request->outcome.added == 0 &&
+                    collection_could_be_packed(2 * collection->count, 2 * collection->cell_bytes);
+    if (!is_small ||
+        write_record(request, (enum value_kind)collection->type, editor_pack(editor)) != STORE_OK)
+        count_use(cursor);
+    return STORE_OK;
+}
+
+static enum store_result save_edited(struct edit_request *request, struct editor *editor) {
+    if (editor->is_in_place) return save_in_place(request, editor);
+    if (editor->collection.count == 0) return STORE_OK;
+    if (!editor->collection.is_large) return save_packed(request, editor_pack(editor));
+    struct large_value large = editor_large_value(editor);
+    return write_record(request, KIND_LARGE_COLLECTION, (struct bytes){(const char *)&large, sizeof large});
+}
+
+/* ---- The steps ---- */
+
+static void open_editor(struct attempt *attempt) {
+    const struct edit_request *request = attempt->request;
+    const uint8_t *at = request->cursor.ref.at;
+    struct editor *editor = &attempt->editor;
+    struct forest *forest = forest_of(request->cursor.access);
+    if (request->is_new) {
+        collection_open_empty(&editor->collection, request->edit->type);
+    } else {
+        collection_open(&editor->collection, forest, at);
+    }
+    editor_begin(editor, forest, request->cursor.access->packing_space,
+                 editor->collection.is_large ? large_value_in(record_value(at)).tree_bytes : 0);
+    editor->memory.may_grow = admit_leaves;
+    editor->may_undo_success = request->cursor.access->store->counts_charge;
+    attempt->refusal = STORE_NO_MEMORY;
+}
+
+/* STORE_MISSING if the collection could not be kept. */
+OUT_OF_LINE static enum store_result take_back(struct attempt *attempt, enum store_result result) {
+    struct key_cursor *cursor = &attempt->request->cursor;
+    struct editor *editor = &attempt->editor;
+    editor_undo(editor);
+    if (!editor->is_in_place) return result;
+    update_large_value(cursor, editor);
+    if (editor->failure != EDITOR_BROKEN) return result;
+    changes_drop(cursor->access, cursor->shard, cursor->ref, cursor->key->hash, CAUSE_EVICT);
+    return STORE_MISSING;
+}
+
+OUT_OF_LINE static enum store_result try_request(struct edit_request *request) {
+    struct attempt attempt;
+    struct editor *editor = &attempt.editor;
+    struct store_access *access = request->cursor.access;
+    unsigned record_moves = access->record_moves;
+    attempt.request = request;
+    open_editor(&attempt);
+    bool is_applied = editor_apply(editor, request->edit);
+    if (access->record_moves != record_moves) cursor_find_again(&request->cursor);
+    const struct edit_outcome *outcome = &editor->outcome;
+    request->outcome = *outcome;
+    /* As in Redis, a trim counts as a change even if it removes nothing. */
+    request->is_changed = outcome->added || outcome->updated || outcome->removed ||
+                          (request->edit->kind == EDIT_KEEP && !request->is_new);
+    uint32_t old_number = editor->collection.change_number;
+    enum store_result result = STORE_OK;
+    if (!is_applied) {
+        result = editor->failure == EDITOR_TOO_LONG ? STORE_TOO_LONG : attempt.refusal;
+    } else if (request->is_changed) {
+        editor->collection.change_number = request->whole ? request->whole->change_number : old_number + 1;
+        result = save_edited(request, editor);
+    } else if (!request->is_new) {
+        count_use(&request->cursor);
+    }
+    if (UNLIKELY(result != STORE_OK)) {
+        editor->collection.change_number = old_number;
+        result = take_back(&attempt, result);
+    }
+    request->change_number = old_number;
+    access->needs_cleanup |= editor->is_in_place; /* a leaf that is gone may have been a mapping */
+    editor_end(editor);
+    return result;
+}
+
+static enum store_result apply_request(struct store_access *access, const struct store_key *key,
+                                       struct edit_request *request) {
+    struct key_cursor *cursor = &request->cursor;
+    *cursor = cursor_find(access, key);
+    request->is_new = request->replaces || !cursor_is_live(cursor);
+    if (!request->is_new && record_type(cursor->ref.at) != request->edit->type) return STORE_WRONG_TYPE;
+    if (request->is_new && request->whole && !request->replaces) return STORE_MISSING;
+    /* Before it evicts all else in vain. */
+    bool adds = request->edit->kind == EDIT_PUT || request->edit->kind == EDIT_INSERT;
+    if (adds && !admission_could_ever_fit(access->store, request->edit->cells.length)) return STORE_TOO_LARGE;
+    if (UNLIKELY(!access->packing_space) && !(access->packing_space = malloc(EDITOR_SPACE_BYTES)))
+        return STORE_NO_MEMORY;
+    access->pins.hashes[0] = key->hash;
+    for (size_t failures = 1;; failures++) {
+        enum store_result result = try_request(request);
+        if (LIKELY(result != STORE_NO_MEMORY)) return result == STORE_MISSING ? STORE_NO_MEMORY : result;
+        if (!admission_free_for_retry(access, &(struct need){0}, cursor->shard, failures)) return result;
+        cursor_find_again(cursor);
+    }
+}
+
+static void report(struct edit_request *request) {
+    if (!request->is_changed) return;
+    access_count(request->cursor.access, COUNTER_WRITES);
+    cursor_report(&request->cursor, &(struct store_change){.cause = request->cause,
+                                                           .edit = request->is_new ? NULL : request->edit,
+                                                           .change_number = request->change_number});
+    if (request->outcome.count == 0) cursor_remove(&request->cursor);
+}
+
+static enum store_result edit_and_report(struct store_access *access, const struct store_key *key,
+                                         struct edit_request *request, struct edit_outcome *outcome) {
+    enum store_result result = apply_request(access, key, request);
+    if (result != STORE_OK) return result;
+    report(request);
+    if (outcome) *outcome = request->outcome;
+    return STORE_OK;
+}
+
+enum store_result store_edit(struct store_access *access, const struct store_key *key,
+                             const struct edit *edit, enum store_cause cause, struct edit_outcome *outcome) {
+    /* The rest is filled in later. Clearing it would take a good part of the time. */
+    struct edit_request request;
+    request.edit = edit;
+    request.whole = NULL;
+    request.replaces = false;
+    request.cause = cause;
+    return edit_and_report(access, key, &request, outcome);
+}
+
+/* The addition comes first, as a limit can refuse it, and is told of last. The removal fails only for want of
+ * memory to copy a shared leaf, and then the addition is taken back; its own leaf is not shared. */
+enum store_result store_move_member(struct store_access *access, const struct store_key *from,
+                                    const struct store_key *to, struct bytes cell) {
+    struct edit_request addition = {.edit = &(struct edit){ITEM_SET, EDIT_PUT, .cells = cell},
+                                    .cause = CAUSE_SADD};
+    access->pins.hashes[1] = from->hash;
+    enum store_result result = apply_request(access, to, &addition);
+    if (result != STORE_OK) return result;
+    struct edit removal = {ITEM_SET, EDIT_REMOVE, .cells = cell};
+    access->pins.hashes[1] = to->hash;
+    result = store_edit(access, from, &removal, CAUSE_SREM, NULL);
+    cursor_find_again(&addition.cursor);
+    report(&addition);
+    if (result != STORE_OK && addition.is_changed) store_edit(access, to, &removal, CAUSE_SREM, NULL);
+    return result;
+}
+
+static struct edit edit_adding(const struct whole_collection *whole) {
+    return (struct edit){whole->type, whole->type == ITEM_LIST ? EDIT_INSERT : EDIT_PUT, .start = SIZE_MAX,
+                         .cells = whole->cells};
+}
+
+enum store_result store_put_collection(struct store_access *access, const struct store_key *key,
+                                       const struct whole_collection *whole, enum store_cause cause) {
+    if (whole->cells.length == 0) {
+        store_delete(access, key);
+        return STORE_OK;
+    }
+    struct edit edit = edit_adding(whole);
+    return edit_and_report(
+        access, key, &(struct edit_request){.edit = &edit, .whole = whole, .replaces = true, .cause = cause},
+        NULL);
+}
+
+enum store_result store_continue_collection(struct store_access *access, const struct store_key *key,
+                                            const struct whole_collection *whole) {
+    struct edit edit = edit_adding(whole);
+    return edit_and_report(access, key,
+                           &(struct edit_request){.edit = &edit, .whole = whole, .cause = CAUSE_SET}, NULL);
+}

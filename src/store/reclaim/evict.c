@@ -1,0 +1,190 @@
+#include "store/reclaim/evict.h"
+
+#include "store/keyspace/changes.h"
+#include "store/shard/lock.h"
+
+enum { MOST_MOVES = 16384, MOST_SURVEYS = 8, BLOB_BYTES_PER_STEP = 16 << 10 };
+
+/* QUEUE_COUNT if none has anything to evict. */
+static enum queue_id pick_queue(const struct store_access *access, const struct queue_sizes *sizes,
+                                size_t target_bytes, const struct eviction_effort *effort) {
+    struct queue_sizes open = *sizes;
+    for (size_t queue = 0; queue < QUEUE_COUNT; queue++)
+        if (effort->avoids[queue]) open.bytes[queue] = 0;
+    /* Those were kept under an earlier policy, and are the oldest. */
+    if (open.bytes[QUEUE_KEPT] && !access->store->keeps_items_without_deadline) return QUEUE_KEPT;
+    if (open.bytes[QUEUE_PROBATION] + open.bytes[QUEUE_MAIN] == 0) return QUEUE_COUNT;
+    if (access->store->policy == EVICTION_ADAPTIVE) return policy_pick_queue(&open, target_bytes);
+    /* Only items from before a change of policy are on probation, and they have not been used since. */
+    return open.bytes[QUEUE_PROBATION] ? QUEUE_PROBATION : QUEUE_MAIN;
+}
+
+/* Once every pinned key could have come by, twice, the queue holds nothing else. */
+static void spare_pinned(struct store_access *access, struct shard *shard, enum queue_id queue,
+                         struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
+    /* Within its segment it would stay as old as that is. */
+    segments_holder(&shard->segments, *ref.slot)->is_closed |= !(ref.at[1] & FIELD_STAMP);
+    bool moved = shard_requeue(shard, &ref, hash, QUEUE_MAIN, ++access->stamp);
+    if (moved && ++effort->pinned_moves <= 2 * pins_most(&access->pins)) return;
+    effort->avoids[queue] = true;
+    effort->pinned_moves = 0;
+}
+
+/* True if the policy gave the record another round. */
+static bool reprieve(struct store_access *access, struct shard *shard, enum queue_id queue,
+                     struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
+    uint8_t state = effort->moves < MOST_MOVES ? ref.at[0] & STATE_POLICY : 0;
+    struct placement verdict =
+        policy_judge(&shard->policy, &shard->sizes, queue == QUEUE_MAIN ? queue : QUEUE_PROBATION, state,
+                     hash, record_weight(ref.at));
+    if (verdict.evict || !shard_requeue(shard, &ref, hash, verdict.queue, ++access->stamp)) return false;
+    ref.at[0] = (uint8_t)((ref.at[0] & ~STATE_POLICY) | verdict.state);
+    effort->moves++;
+    effort->avoids[verdict.queue] = false;
+    return true;
+}
+
+/* Deals with a record at the head of a queue. True if an item is gone. */
+static bool judge(struct store_access *access, struct shard *shard, enum queue_id queue, uint32_t location,
+                  uint64_t hash, struct eviction_effort *effort) {
+    struct slot_ref ref = shard_slot_ref(shard, hash, location);
+    if (ref.flushed || record_gone_ms(ref.at) <= access->now_ms)
+        return changes_drop(access, shard, ref, hash, CAUSE_EXPIRE);
+    if (store_keeps(access->store, record_deadline_ms(ref.at))) {
+        effort->avoids[queue] |= !shard_requeue(shard, &ref, hash, QUEUE_KEPT, ++access->stamp);
+        effort->kept_moves++;
+        return false;
+    }
+    if (UNLIKELY(pins_hold(&access->pins, hash))) {
+        spare_pinned(access, shard, queue, ref, hash, effort);
+        return false;
+    }
+    effort->pinned_moves = 0;
+    if (access->store->policy == EVICTION_ADAPTIVE && reprieve(access, shard, queue, ref, hash, effort))
+        return false;
+    return changes_drop(access, shard, ref, hash, CAUSE_EVICT);
+}
+
+static bool judge_head(struct store_access *access, struct shard *shard, enum queue_id queue,
+                       struct eviction_effort *effort) {
+    uint32_t head = segments_head(&shard->segments, queue);
+    return judge(access, shard, queue, head, shard_hash(shard, shard_at(shard, head)), effort);
+}
+
+/* Only a whole segment frees its pages. Blobs free memory by themselves, and the next may be much younger. */
+static void judge_head_segment(struct store_access *access, struct shard *shard, enum queue_id queue,
+                               struct eviction_effort *effort) {
+    uint32_t head = segments_head(&shard->segments, queue);
+    uint32_t offset = location_offset(head);
+    uint32_t end = segments_holder(&shard->segments, head)->end;
+    size_t bytes_left = segments_holder(&shard->segments, head)->live_bytes;
+    size_t blob_bytes = 0;
+    while (bytes_left > 0 && blob_bytes < BLOB_BYTES_PER_STEP) {
+        struct record_batch batch;
+        shard_gather(shard, location_segment(head), &offset, end, &batch);
+        for (size_t i = 0; i < batch.count; i++) {
+            __builtin_prefetch(policy_ghost_line(&shard->policy, batch.hashes[i]));
+            if (shard->blobs) __builtin_prefetch(record_blob(shard_at(shard, batch.locations[i])));
+        }
+        for (size_t i = 0; i < batch.count && blob_bytes < BLOB_BYTES_PER_STEP; i++) {
+            const uint8_t *at = shard_at(shard, batch.locations[i]);
+            bytes_left -= record_bytes(at);
+            blob_bytes += record_outside_weight(at);
+            judge(access, shard, queue, batch.locations[i], batch.hashes[i], effort);
+        }
+    }
+    shard_confirm_head(shard, queue);
+    if (shard->sizes.items < shard->most_items - shard->most_items / 4) shard_shrink(shard, false);
+}
+
+/* Locks the shard with the oldest head in the queue that is to give way. NULL if none can be had. */
+static struct shard *lock_oldest(struct store_access *access, struct survey *survey,
+                                 const struct eviction_effort *effort, enum queue_id *queue) {
+    for (int surveys = 1; surveys <= 2 * MOST_SURVEYS; surveys++) {
+        *queue = pick_queue(access, &survey->sizes, survey->probation_target_bytes, effort);
+        if (*queue == QUEUE_COUNT) return NULL;
+        struct shard *shard = survey->oldest[*queue];
+        bool usable = lock_try(access, shard) && shard->sizes.bytes[*queue] > 0;
+        if (usable && (shard_confirm_head(shard, *queue) || surveys >= MOST_SURVEYS)) return shard;
+        survey_shards(access, survey);
+    }
+    return NULL;
+}
+
+bool evict_oldest(struct store_access *access, struct survey *survey, struct eviction_effort *effort) {
+    /* After a change of policy, all the items of a cache may have to step aside. The timer goes on with that.
+     */
+    if (effort->kept_moves > MOST_MOVES &&
+        store_bytes(access->store) <= access->store->limits.max_memory - PAGE_BYTES)
+        return false;
+    enum queue_id queue = QUEUE_MAIN;
+    struct shard *shard = lock_oldest(access, survey, effort, &queue);
+    if (shard) judge_head_segment(access, shard, queue, effort);
+    return shard != NULL;
+}
+
+bool evict_from(struct store_access *access, struct shard *shard, struct eviction_effort *effort) {
+    enum queue_id queue = pick_queue(access, &shard->sizes, shard->policy.probation_target_bytes, effort);
+    if (queue != QUEUE_COUNT) judge_head_segment(access, shard, queue, effort);
+    return queue != QUEUE_COUNT;
+}
+
+bool evict_oldest_items(struct store_access *access, size_t count, struct eviction_effort *effort) {
+    struct survey survey;
+    survey_shards(access, &survey);
+    enum queue_id queue = QUEUE_MAIN;
+    struct shard *shard = lock_oldest(access, &survey, effort, &queue);
+    if (!shard) return false;
+    while (count-- > 0 && shard->sizes.bytes[queue] > 0) judge_head(access, shard, queue, effort);
+    shard_confirm_head(shard, queue);
+    return true;
+}
+
+static bool evict_one_item_from(struct store_access *access, struct shard *shard) {
+    if (access->store->keeps_items_without_deadline && shard_count_deadlines(shard) == 0) return false;
+    if (access->store->policy == EVICTION_ADAPTIVE) shard_fit_ghost_queue(shard);
+    struct eviction_effort effort = {0};
+    for (;;) {
+        enum queue_id queue =
+            pick_queue(access, &shard->sizes, shard->policy.probation_target_bytes, &effort);
+        if (queue == QUEUE_COUNT) return false;
+        if (judge_head(access, shard, queue, &effort)) return true;
+    }
+}
+
+/* Shards are large when there are several, so one with its share of the items can judge by itself. */
+OUT_OF_LINE bool evict_one_item(struct store_access *access, struct shard *own) {
+    size_t share = access->store->limits.max_items >> own->bits;
+    if (own->sizes.items >= share - share / 16 && evict_one_item_from(access, own)) return true;
+    struct survey survey;
+    survey_shards(access, &survey);
+    if (survey.fullest && lock_try(access, survey.fullest) && evict_one_item_from(access, survey.fullest))
+        return true;
+    SHARDS_EACH(number, access->store) {
+        struct shard *shard = &access->store->shards[number];
+        if (lock_try(access, shard) && evict_one_item_from(access, shard)) return true;
+    }
+    return false;
+}
+
+bool evict_sort_out_kept(struct store_access *access, struct shard *shard) {
+    enum { RECORDS_PER_STEP = 512 };
+    enum queue_id queue = shard->unsorted_bytes[QUEUE_PROBATION] ? QUEUE_PROBATION : QUEUE_MAIN;
+    size_t *bytes_left = &shard->unsorted_bytes[queue];
+    if (*bytes_left == 0 || !access->store->keeps_items_without_deadline) return false;
+    for (int i = 0; i < RECORDS_PER_STEP && *bytes_left != 0; i++) {
+        uint32_t head = segments_head(&shard->segments, queue);
+        if (head == NO_LOCATION) break;
+        uint64_t hash = shard_hash(shard, shard_at(shard, head));
+        struct slot_ref ref = shard_slot_ref(shard, hash, head);
+        *bytes_left = size_excess(*bytes_left, record_weight(ref.at));
+        enum queue_id to = record_deadline_ms(ref.at) == STORE_NEVER ? QUEUE_KEPT : queue;
+        if (ref.flushed) {
+            shard_remove(shard, ref, hash);
+        } else if (!shard_requeue(shard, &ref, hash, to, ++access->stamp)) {
+            *bytes_left = 0;
+        }
+    }
+    if (!shard_confirm_head(shard, queue) && shard->sizes.bytes[queue] == 0) *bytes_left = 0;
+    return true;
+}

@@ -1,0 +1,27 @@
+/* Closes the gaps that overwrites, deletes and expiry leave, by sliding records toward the head of their
+ * queue. That keeps their order and needs no memory. The shard's lock is held. */
+#pragma once
+
+#include "store/shard/shard.h"
+
+/* How much of a shard may be gaps, as a divisor of its live bytes. Moves get dearer as gaps get scarcer,
+ * so writers put up with more while memory is plenty. */
+enum gap_tolerance {
+    GAPS_WHILE_ROOMY = 6,
+    GAPS_WHILE_TIGHT = 8,
+    GAPS_WHILE_REFUSING = 32,
+    GAPS_BEFORE_A_REFUSAL = 1024
+};
+
+bool compaction_is_due(const struct shard *shard, enum gap_tolerance tolerance);
+
+/* Packs a few neighbouring segments. False if it found no gaps. */
+bool compaction_step(struct shard *shard);
+
+static inline bool compaction_step_if_due(struct shard *shard, enum gap_tolerance tolerance) {
+    return compaction_is_due(shard, tolerance) && compaction_step(shard);
+}
+
+/* Packs a segment, if it is there and compression is through with it. Its free end stays for the records of
+ * the next, so that whole segments come free and no scraps. */
+void compaction_pack_examined(struct shard *shard, uint16_t number);

@@ -1,0 +1,133 @@
+#include "store/shard/lock.h"
+
+#include <sched.h>
+#include <time.h>
+
+enum {
+    SPINS = 200,
+    YIELDS = 20,
+    /* One yield is often enough, and pausing for every waiter would slow a save by half. */
+    TRIES_BEFORE_COUNTING = SPINS + 1,
+    NAP_NS = 50000,
+    NAPS_OF_SHORT_WAIT = 8,
+    TRIES_OF_SHORT_WAIT = SPINS + YIELDS + NAPS_OF_SHORT_WAIT,
+    NAPS_PER_DOUBLING = 64,
+    MOST_DOUBLINGS = 5
+};
+
+/* What a thread does when an open step stands in its way. */
+enum patience { WAITS, GIVES_WAY, GIVES_UP };
+
+static void relax_cpu(void) {
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("isb");
+#endif
+}
+
+static void back_off(size_t tries) {
+    if (tries < SPINS) {
+        relax_cpu();
+    } else if (tries < SPINS + YIELDS) {
+        sched_yield();
+    } else {
+        size_t doublings = size_min((tries - SPINS - YIELDS) / NAPS_PER_DOUBLING, MOST_DOUBLINGS);
+        nanosleep(&(struct timespec){.tv_nsec = NAP_NS << doublings}, NULL);
+    }
+}
+
+static bool is_held_by_script(const struct store *store, const struct shard *wanted, size_t tries) {
+    if (tries <= TRIES_OF_SHORT_WAIT) return false;
+    const struct store_access *script_access = store->script_access;
+    return script_access && lock_is_held(script_access, wanted);
+}
+
+/* An open step takes shards in any order, and may keep them long. So nobody else waits with one held that it
+ * needs, or waits long for it with any held. */
+static bool must_give_way(const struct store_access *access, const struct shard *wanted, size_t tries) {
+    if (access->is_script || access->held_count == 0) return false;
+    const struct shard *awaited = access->store->script_awaits;
+    return (awaited && lock_is_held(access, awaited)) || is_held_by_script(access->store, wanted, tries);
+}
+
+/* False if it gave way or gave up. It then holds nothing, and not this shard either. */
+OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shard, enum patience patience) {
+    bool announces = access->is_script && access->held_count > 0, gave_way = false, gave_up = false;
+    if (announces) access->store->script_awaits = shard;
+    size_t tries = 0;
+    for (; atomic_load_explicit(&shard->owner, memory_order_relaxed) || !lock_borrow(access, shard);
+         tries++) {
+        gave_up = patience == GIVES_UP && is_held_by_script(access->store, shard, tries);
+        if (gave_up) break;
+        if (tries == TRIES_BEFORE_COUNTING) shard->waiter_count++;
+        if (patience == GIVES_WAY && must_give_way(access, shard, tries)) {
+            lock_let_go(access);
+            gave_way = true;
+        }
+        back_off(tries);
+    }
+    if (tries > TRIES_BEFORE_COUNTING) shard->waiter_count--;
+    if (announces) access->store->script_awaits = NULL;
+    if (gave_way) lock_return(shard);
+    return !gave_way && !gave_up;
+}
+
+void lock_let_waiters_in(const struct store_access *access, unsigned stripe) {
+    if (access->depth > 0) return;
+    const struct shard *shard = &access->store->shards[store_shard_number(access->store, stripe)];
+    for (size_t tries = 0; shard->waiter_count && tries < TRIES_OF_SHORT_WAIT; tries++) back_off(tries);
+}
+
+static inline bool hold(struct store_access *access, unsigned number, enum patience patience) {
+    struct shard *shard = &access->store->shards[number];
+    if (UNLIKELY(!lock_borrow(access, shard)) && !wait_for(access, shard, patience)) return false;
+    access->held[access->held_count++] = (uint8_t)number;
+    return true;
+}
+
+/* The stripe stays with a shard that is held, but it may have moved while we waited. */
+static inline struct shard *hold_stripe(struct store_access *access, unsigned stripe,
+                                        enum patience patience) {
+    for (;;) {
+        unsigned number = store_shard_number(access->store, stripe);
+        struct shard *shard = &access->store->shards[number];
+        if (UNLIKELY(!hold(access, number, patience))) return NULL;
+        if (LIKELY(number == store_shard_number(access->store, stripe))) return shard;
+        access->held_count--;
+        lock_return(shard);
+    }
+}
+
+OUT_OF_LINE bool lock_add_stripe(struct store_access *access, unsigned stripe) {
+    return lock_is_held(access, &access->store->shards[store_shard_number(access->store, stripe)]) ||
+           hold_stripe(access, stripe, GIVES_WAY);
+}
+
+struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
+    if (UNLIKELY(access->depth++ > 0)) {
+        if (access->is_script) lock_add_stripe(access, stripe);
+        return &access->store->shards[store_shard_number(access->store, stripe)];
+    }
+    lock_prefetch_next(access);
+    return hold_stripe(access, stripe, GIVES_WAY);
+}
+
+struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe) {
+    if (access->depth > 0) return lock_stripe(access, stripe);
+    lock_let_waiters_in(access, stripe);
+    struct shard *shard = hold_stripe(access, stripe, GIVES_UP);
+    if (shard) access->depth++;
+    return shard;
+}
+
+void lock_add_unused(struct store_access *access, struct shard *shard) {
+    if (!lock_is_held(access, shard)) hold(access, (unsigned)(shard - access->store->shards), WAITS);
+}
+
+bool lock_try(struct store_access *access, struct shard *shard) {
+    if (lock_is_held(access, shard)) return true;
+    if (!lock_borrow(access, shard)) return false;
+    access->held[access->held_count++] = (uint8_t)(shard - access->store->shards);
+    return true;
+}
