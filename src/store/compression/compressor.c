@@ -1,8 +1,13 @@
-/* Decides which strings are compressed, and when.
+/* Decides which strings are compressed, and when. recode.c does the work.
  *
- * Each segment knows how far it has been examined. A string that is in use is spared, and its segment is
- * examined again in the next *round*. A round lasts until there were two requests for each item, so what
- * counts as "often" follows the traffic. */
+ * While memory is short, the compressor visits the shards in turn and takes a batch of raw strings from each.
+ * Every segment remembers how far it has been examined, so a record is normally looked at once.
+ *
+ * A string that is read often is spared, since each read would have to decompress it. It may cool down later,
+ * so the compressor works in passes: each new pass examines again the segments in which it spared something.
+ * A pass lasts until the cache has served two requests for each item, so what counts as "often" follows the
+ * traffic. In the other direction, a compressed string that turns out to be read often (rereads.h) is made
+ * raw again. */
 #include "store/compression/compressor.h"
 
 #include <stdlib.h>
@@ -12,38 +17,43 @@
 #include "store/shard/compaction.h"
 #include "store/shard/lock.h"
 
+/* Each SHARE is a divisor: 6 means a sixth. */
 enum {
-    /* Shares of max_memory. With less than the first free it compresses, and in a load with the second. */
+    /* Compression runs while less than this share of max_memory is free. A load waits longer. */
     FREE_SHARE = 6,
     LOAD_FREE_SHARE = 16,
-    /* What may be raw for its readers' sake: beyond the first no item is added, and the second ends the
-     * round.
-     */
+    /* Once hot strings take this share of max_memory, no more are made raw at the cost of evictions. */
     HOT_SHARE = 10,
+    /* If spared strings take more than this share, the next pass begins as soon as this one runs out of work.
+     * It is also the share that must stay free when a string is made raw without evicting. */
     MOST_RAW_SHARE = 8,
-    /* So do overwrites of compressed values, well before they have used up what is free. */
+    /* The next pass also begins early once this share has been overwritten in place with raw values, well
+     * before those use up the free memory. */
     OVERWRITTEN_SHARE = 24,
-    /* The newest records of a queue are left alone. Under `lru` they are all that is known to be in use. */
+    /* The newest records of each queue, up to this share of the shard, stay raw. The share is larger under
+     * `lru`, where being new is the only sign of being in use. */
     YOUNG_SHARE = 128,
     YOUNG_SHARE_UNDER_LRU = 32,
-    /* When writes outrun it, values near the head would be evicted as soon as they are compressed. */
+    /* While the cache evicts, the newest records up to this share of the shard come first. If writes outrun
+     * the compressor, values near the head would be evicted right after being compressed. */
     NEWER_SHARE = 4,
-    /* Most items leave a short probation unread. */
+    /* While the cache evicts, a probation queue of at most this share is skipped: most of its items will soon
+     * be evicted unread. */
     SHORT_PROBATION_SHARE = 6,
     EVICTING_MS = 1000,
     REQUESTS_PER_ITEM = 2,
     FEWEST_REQUESTS = 1024,
-    RECORDS_PER_STEP = 256,
+    RECORDS_PER_BATCH = 256,
 };
 
 struct store_compressor {
     struct store_access *access;
     struct recoding recoding;
     unsigned stripe; /* of the shard that is next */
-    uint64_t requests, requests_at_round, evictions;
+    uint64_t requests, requests_at_pass, evictions;
     int64_t evicting_until_ms;
-    size_t spared_bytes; /* left raw or made raw in this round */
-    bool is_finished;    /* it found nothing to examine, and no request has come since */
+    size_t spared_bytes; /* left raw or made raw in this pass */
+    bool is_finished;    /* nothing was left to examine, and no request has come since */
 };
 
 static size_t used_bytes(const struct store *store, struct store_limits limits) {
@@ -78,13 +88,14 @@ void store_compressor_rest(struct store_compressor *compressor) {
 
 /* ---- Picking. The shard is locked. ---- */
 
-/* What is to be examined of a segment ends at `end`. */
+/* A segment to examine, from its `examined` offset up to `end`. */
 struct stretch {
     uint16_t number;
     uint32_t end;
 };
 
-/* The oldest, or the oldest among the `newer_bytes` if those have one. */
+/* Finds the oldest segment with unexamined records, ignoring the queue's newest `young_bytes`. If there is
+ * such a segment within the newest `newer_bytes`, the search ends there. */
 static struct stretch pick_in_queue(struct segments *segments, enum queue_id queue, size_t young_bytes,
                                     size_t newer_bytes) {
     struct stretch picked = {NO_SEGMENT, 0};
@@ -95,7 +106,8 @@ static struct stretch pick_in_queue(struct segments *segments, enum queue_id que
         const struct segment *segment = &segments->table[number];
         size_t start = size_max(segment->examined, segment->start);
         size_t end = size_excess(segment->end, size_excess(young_bytes, passed_bytes));
-        /* Compaction may have given the first of the older ones some records of the next. */
+        /* Stop at the first old segment that is fully examined. The newest of the old segments may not be,
+         * since compaction can move records into it from its successor. */
         if (start >= segment->end && segment->born < segments->examined_before[queue]) break;
         if (start < segment->end || !examined_before) examined_before = segment->born;
         if (start < end) picked = (struct stretch){number, (uint32_t)end};
@@ -121,7 +133,8 @@ static struct stretch pick(const struct store_compressor *compressor, struct sha
     return picked;
 }
 
-/* A string that has all its uses pays one to stay raw, and so must be read again before the next round. */
+/* True if the string is hot and stays raw. One that is spared for having the highest use count loses one use,
+ * so it must be read again to be spared in the next pass. */
 static bool spare(struct store_compressor *compressor, struct shard *shard, uint32_t location,
                   uint64_t hash) {
     uint8_t *at = shard_at(shard, location);
@@ -139,7 +152,7 @@ static void examine(struct store_compressor *compressor, struct shard *shard, st
     struct segment *segment = &shard->segments.table[stretch.number];
     uint32_t offset = segment_record_from(segment, segment->examined);
     for (size_t records = 0, strings = 0;
-         offset < stretch.end && records < RECORDS_PER_STEP && strings < RECODE_MOST_VALUES &&
+         offset < stretch.end && records < RECORDS_PER_BATCH && strings < RECODE_MOST_VALUES &&
          !recoding_is_full(&compressor->recoding);
          records++) {
         uint32_t location = location_make(stretch.number, offset);
@@ -158,7 +171,7 @@ static void examine(struct store_compressor *compressor, struct shard *shard, st
     segment->examined = offset;
 }
 
-/* ---- Steps ---- */
+/* ---- Passes ---- */
 
 /* Works on the next shard that has something to examine. False if none has. */
 static bool compress_some(struct store_compressor *compressor, struct compression_report *report) {
@@ -191,7 +204,8 @@ bool compressor_step_for_load(struct store_compressor *compressor, size_t bytes)
            compress_some(compressor, &(struct compression_report){0});
 }
 
-/* Where nothing may be evicted for it, a raw item takes only room that no writer needs yet. */
+/* The bytes that a string made raw may take. Under a policy that cannot evict every key, that is only memory
+ * which writers do not need yet. */
 static size_t room_for_hot_items(const struct store_compressor *compressor, struct store_limits limits) {
     const struct store *store = compressor->access->store;
     size_t limit = limits.max_memory;
@@ -214,10 +228,10 @@ static bool make_one_raw(struct store_compressor *compressor, struct store_limit
     return true;
 }
 
-static void begin_round(struct store_compressor *compressor) {
+static void begin_pass(struct store_compressor *compressor) {
     struct store_access *access = compressor->access;
     struct shard_memory *memory = access->store->memory;
-    compressor->requests_at_round = compressor->requests;
+    compressor->requests_at_pass = compressor->requests;
     compressor->is_finished = false;
     if (memory->rereads) rereads_forget(memory->rereads);
     if (atomic_exchange(&memory->overwritten_bytes, 0) + compressor->spared_bytes == 0) return;
@@ -238,13 +252,13 @@ static void follow_traffic(struct store_compressor *compressor) {
     uint64_t requests = counters[COUNTER_HITS] + counters[COUNTER_WRITES];
     compressor->is_finished &= requests == compressor->requests;
     compressor->requests = requests;
-    if (requests - compressor->requests_at_round >=
+    if (requests - compressor->requests_at_pass >=
         REQUESTS_PER_ITEM * store_count_items(store) + FEWEST_REQUESTS)
-        begin_round(compressor);
+        begin_pass(compressor);
 }
 
-/* False if there is nothing to do. */
-static bool step(struct store_compressor *compressor, struct compression_report *report) {
+/* Makes one hot string raw, or compresses one batch. False if there is nothing to do. */
+static bool work_once(struct store_compressor *compressor, struct compression_report *report) {
     struct store *store = compressor->access->store;
     struct store_limits limits = store_get_limits(store);
     if (make_one_raw(compressor, limits, report)) return true;
@@ -257,7 +271,7 @@ static bool step(struct store_compressor *compressor, struct compression_report 
     compressor->is_finished = true;
     if (compressor->spared_bytes > limits.max_memory / MOST_RAW_SHARE ||
         store->memory->overwritten_bytes > limits.max_memory / OVERWRITTEN_SHARE)
-        begin_round(compressor);
+        begin_pass(compressor);
     return !compressor->is_finished;
 }
 
@@ -266,8 +280,8 @@ bool store_compress(struct store_compressor *compressor, int64_t budget_ns,
     int64_t start_cpu_ns = clock_thread_cpu_ns(), stop_ns = time_add(clock_monotonic_ns(), budget_ns);
     *report = (struct compression_report){0};
     follow_traffic(compressor);
-    bool has_more = step(compressor, report), has_worked = has_more;
-    while (has_more && clock_monotonic_ns() < stop_ns) has_more = step(compressor, report);
+    bool has_more = work_once(compressor, report), has_worked = has_more;
+    while (has_more && clock_monotonic_ns() < stop_ns) has_more = work_once(compressor, report);
     report->cpu_ns = clock_thread_cpu_ns() - start_cpu_ns;
     if (has_worked)
         counter_add(&compressor->access->counters[COUNTER_COMPRESSION_NS], (uint64_t)report->cpu_ns);

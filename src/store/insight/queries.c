@@ -1,3 +1,5 @@
+/* Connects the monitor to the store: feeds it the store's counters and limits, keeps its list of large items
+ * true, and answers FORECAST and TOP. */
 #include "store/insight.h"
 
 #include <stdlib.h>
@@ -26,7 +28,9 @@ static struct store_reading read_counters(struct store *store) {
                                   0};
 }
 
-/* What slack takes and compression gains shows only in a store that is nearly full of items. */
+/* The bytes of uncompressed items that one byte of max_memory holds. Fragmentation lowers the figure and
+ * compression raises it. It can be measured only in a store that is nearly full of items; elsewhere this
+ * returns 0. */
 static double measure_usable_share(struct store_access *access) {
     struct store *store = access->store;
     struct store_limits limits = store_get_limits(store);
@@ -76,8 +80,9 @@ static enum store_visit measure(void *context, const struct store_item *item) {
     return check->visit ? check->visit(check->context, item) : STORE_KEEP;
 }
 
-/* Visits the item of one slot, and corrects the monitor if that has shrunk or is gone. Without a visitor it
- * is upkeep, and false if a script is in its way. */
+/* Looks up the item that one slot of the large items points to, and reports its present size to the monitor,
+ * since it may have shrunk or gone. A check without a visitor is upkeep, which does not wait for a script: it
+ * returns false instead. */
 static bool check_large_item(struct store_access *access, const struct large_items *large, size_t slot,
                              struct size_check check) {
     uint64_t position = 0;
@@ -111,12 +116,14 @@ void store_tend_insight(struct store_access *access) {
     }
 }
 
-/* ---- The census ---- */
+/* ---- The key sample ---- */
 
+/* The known large items are counted one by one, since a sample could miss them. The other items are estimated
+ * from a scan of about KEY_SAMPLE_ITEMS, each of which stands for its share of the store. */
 struct store_key_sample {
     struct store_access *access;
     size_t next_slot;
-    struct store_scan scan; /* positions come from hashes, so the first of them are a fair sample */
+    struct store_scan scan; /* a scan goes in hash order, so its first part is a fair sample */
     struct large_items large_items;
     struct prefixes prefixes;
     struct key_sample_report report;
