@@ -7,12 +7,27 @@
 
 #include "base/clock.h"
 
+static int create_with_stack(pthread_t *thread, void *(*run)(void *), void *argument) {
+    pthread_attr_t attributes;
+    size_t default_bytes = 0;
+    pthread_attr_init(&attributes);
+    pthread_attr_getstacksize(&attributes, &default_bytes);
+    if (default_bytes < THREAD_LEAST_STACK_BYTES)
+        pthread_attr_setstacksize(&attributes, THREAD_LEAST_STACK_BYTES);
+    int error = pthread_create(thread, &attributes, run, argument);
+    pthread_attr_destroy(&attributes);
+    return error;
+}
+
 bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
                   struct failure *failure) {
-    sigset_t all, before;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    int error = pthread_create(thread, NULL, run, argument);
+    sigset_t blocked, before;
+    sigfillset(&blocked);
+    /* A fault whose signal is blocked kills the process before a sanitizer can report it. */
+    sigdelset(&blocked, SIGSEGV);
+    sigdelset(&blocked, SIGBUS);
+    pthread_sigmask(SIG_SETMASK, &blocked, &before);
+    int error = create_with_stack(thread, run, argument);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     if (error) return failure_set(failure, "cannot start the thread %s: %s", name, strerror(error));
     (void)pthread_setname_np(*thread, name);

@@ -1,4 +1,4 @@
-/* What the background threads have in common. */
+/* Starting threads, and making them wait. */
 #pragma once
 
 #include <pthread.h>
@@ -6,7 +6,11 @@
 
 #include "base/failure.h"
 
-/* The thread blocks all signals. `name` shows in top and has at most 15 characters. */
+/* The default is too small for scripts under musl (128 KiB), and under glibc if `ulimit -s` is low. */
+enum { THREAD_LEAST_STACK_BYTES = 1 << 20 };
+
+/* The new thread blocks signals, so that the main thread gets them all. `name` shows in top and has at most
+ * 15 characters. */
 bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
                   struct failure *failure);
 
