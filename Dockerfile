@@ -2,11 +2,10 @@
 ARG BASE_IMAGE=debian:12-slim
 
 FROM ${BASE_IMAGE} AS build
-RUN apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-    make gcc libc6-dev pkg-config libevent-dev libinih-dev libxxhash-dev libssl-dev \
-    libluajit-5.1-dev lua-cjson libmd0 libzstd-dev
 WORKDIR /mayfly
+COPY .ci/setup .ci/
 COPY Makefile ./
+RUN .ci/setup make && make setup SYSTEMD=0
 COPY src src
 # The daemon loads libssl, Lua and zstd only when it needs them, so ldd has to be shown those.
 RUN make -j"$(nproc)" SYSTEMD=0 TLS=1 \

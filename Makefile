@@ -18,8 +18,10 @@ MAYFLY_BINARY := $(OUT)/mayfly
 SETUP := .ci/setup
 PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(JOBS))
 
-BUILD_PACKAGES := gcc libc6-dev pkg-config libevent-dev libinih-dev libxxhash-dev libssl-dev libsystemd-dev \
-	libluajit-5.1-dev lua-cjson libmd0 libzstd-dev
+# Debian has two builds of LuaJIT, which conflict. A machine with nginx's Lua module already has the second.
+BUILD_PACKAGES := gcc libc6-dev pkg-config libevent-dev libinih-dev libxxhash-dev libzstd-dev \
+	'libluajit-5.1-dev|libluajit2-5.1-dev' lua-cjson libmd0 \
+	$(if $(filter 0,$(TLS)),,libssl-dev) $(if $(filter 0,$(SYSTEMD)),,libsystemd-dev)
 TEST_PACKAGES := libcriterion-dev python3-pytest python3-pytest-xdist netcat-openbsd telnet redis-server \
 	redis-tools memcached libmemcached-tools curl openssl faketime nutcracker jq
 LINT_PACKAGES := libcriterion-dev clang-format clang-tidy flake8 mypy shellcheck
@@ -91,12 +93,14 @@ endif
 
 # Building
 
-.PHONY: all run clean help FORCE
+.PHONY: all setup run clean help FORCE
 
 all: $(MAYFLY_BINARY) ## Build build/mayfly; never installs anything
 
-run: ## Install what is missing, build, and start the daemon (ARGS='--port 7500')
+setup: ## Install the packages that the build needs; never removes one
 	@$(SETUP) $(BUILD_PACKAGES)
+
+run: setup ## Install what is missing, build, and start the daemon (ARGS='--port 7500')
 	@$(MAKE) $(PARALLEL) all
 	@exec $(MAYFLY_BINARY) $(ARGS)
 
@@ -114,7 +118,8 @@ write_stamp = mkdir -p $(@D); echo $(call quoted,$(1)) | cmp -s - $@ || echo $(c
 
 $(OUT)/compile.stamp: FORCE
 	@$(PKG_CONFIG) --exists --print-errors --short-errors $(LIBRARIES) $(HEADER_LIBRARIES) || { \
-		echo "Libraries are missing. On Debian and Ubuntu, 'make run' installs: $(BUILD_PACKAGES)" >&2; exit 1; }
+		echo "Libraries are missing. On Debian and Ubuntu, 'make setup' installs them: $(strip $(BUILD_PACKAGES))" >&2; \
+		exit 1; }
 	@$(call write_stamp,$(COMPILE))
 
 $(OUT)/link.stamp: FORCE

@@ -26,7 +26,10 @@ dpkg-shlibdeps root/usr/bin/mayfly
 shift 2
 loaded=
 for library in "$@"; do
-    loaded="$loaded$(dpkg-query --search "*/$(basename "$(realpath "$library")")" | sed 's/:.*//;q'), "
+    package=$(dpkg-query --search "*/$(basename "$(realpath -e "$library")")" | sed 's/:.*//;q')
+    # The two builds of LuaJIT conflict, and the daemon runs with either, whichever it was built with.
+    case $package in libluajit*) package='libluajit-5.1-2 | libluajit2-5.1-2' ;; esac
+    loaded="$loaded$package, "
 done
 dpkg-gencontrol -Proot -Vloaded:Depends="$loaded"
 dpkg-deb --root-owner-group --build root "$out"
