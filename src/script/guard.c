@@ -7,6 +7,11 @@
 
 #include "base/clock.h"
 
+/* musl has this name, which is the kernel's. Older glibcs have only the field behind it. */
+#ifndef sigev_notify_thread_id
+#define sigev_notify_thread_id _sigev_un._tid
+#endif
+
 enum {
     INSTRUCTIONS_PER_CHECK = 1000,
     MOST_STACK_BYTES = 512 << 10, /* LuaJIT does not limit calls that go through C, as gsub's do */
@@ -71,7 +76,7 @@ static bool create_alarm(void) {
     /* With SA_NODEFER, a jump out of the handler leaves the signal mask as it was. */
     struct sigaction action = {.sa_handler = on_alarm, .sa_flags = SA_RESTART | SA_NODEFER};
     struct sigevent event = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = SIGVTALRM};
-    event._sigev_un._tid = gettid();
+    event.sigev_notify_thread_id = gettid();
     sigset_t signals;
     sigemptyset(&signals);
     sigaddset(&signals, SIGVTALRM);
@@ -108,8 +113,10 @@ static int on_panic(lua_State *state) {
 }
 
 lua_State *guard_create_state(struct guard *guard) {
-    lua_State *state = lua.newstate(allocate, guard);
-    if (!state) guard_stop(guard, GUARD_BROKEN);
+    guard->is_sheltered = true;
+    lua_State *state = script_heap_create_state(&guard->heap, allocate, guard);
+    if (!state) guard_stop(guard, GUARD_NO_MEMORY);
+    guard->is_sheltered = false;
     lua.atpanic(state, on_panic);
     lua.sethook(state, on_hook, LUA_MASKCALL | LUA_MASKCOUNT, INSTRUCTIONS_PER_CHECK);
     return state;

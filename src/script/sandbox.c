@@ -137,7 +137,7 @@ static void reply_with_verdict(const struct sandbox_job *job, enum guard_verdict
         [GUARD_TOO_DEEP] = "ERR C stack overflow: the script's calls nest too deeply",
         [GUARD_FOREIGN_NUMBER] =
             "ERR Error compiling script: malformed number; Lua 5.1 has no suffix LL, ULL or i",
-        [GUARD_BROKEN] = "ERR LuaJIT failed outside the script; it must be version 2.1, in its GC64 mode",
+        [GUARD_BROKEN] = "ERR LuaJIT failed outside the script",
     };
     char limit[UNITS_TEXT_BYTES];
     const char *digest = job->script->digest;
