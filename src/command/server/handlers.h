@@ -19,10 +19,8 @@ command_handler command_eval, command_evalsha, command_script_load, command_scri
     command_script_show, command_script_flush, command_script_kill;
 
 /* connection.c */
-command_handler command_ping, command_echo, command_quit, command_select, command_reset;
-
-/* auth.c */
-command_handler command_auth, command_hello;
+command_handler command_ping, command_echo, command_quit, command_select, command_reset, command_auth,
+    command_hello;
 
 /* client.c */
 command_handler command_client_id, command_client_setname, command_client_getname, command_client_setinfo,
@@ -40,13 +38,8 @@ command_handler command_stats, command_info, command_time;
 command_handler command_config_get, command_config_set, command_config_resetstat;
 
 /* insight.c */
-command_handler command_forecast, command_top;
-
-/* slowlog.c */
-command_handler command_slowlog_get, command_slowlog_len, command_slowlog_reset;
+command_handler command_forecast, command_top, command_slowlog_get, command_slowlog_len,
+    command_slowlog_reset;
 
 /* introspection.c */
-command_handler command_command_info, command_command_count, command_command_docs;
-
-/* help.c */
-command_handler command_help;
+command_handler command_command_info, command_command_count, command_command_docs, command_help;
