@@ -39,13 +39,14 @@ static void configure_service(const struct live_settings *live) {
     service_configure(live->service, options, settings->password, settings->old_password);
 }
 
-/* The store first, for a transaction that runs CONFIG has it locked already. */
+/* The store is locked before the settings. A transaction that contains CONFIG SET already holds the store's
+ * locks when it gets here, so the other order could deadlock. */
 static void begin_change(struct live_settings *live, struct store_access *access) {
     store_lock_all(access);
     pthread_mutex_lock(&live->mutex);
 }
 
-/* With no `next`, nothing changes. */
+/* Applies `next`, unless it is NULL, and releases the locks that begin_change took. */
 static void end_change(struct live_settings *live, struct store_access *access, const struct settings *next) {
     if (next) {
         const struct settings *old = &live->current;

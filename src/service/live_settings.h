@@ -1,5 +1,5 @@
-/* The settings of a running daemon: CONFIG GET, CONFIG SET and reloads, and passing changes on to the parts.
- */
+/* The settings of a running daemon. CONFIG GET reads them; CONFIG SET and a reload change them, and each
+ * change is passed on to the store, the service and persistence. */
 #pragma once
 
 #include "config/settings.h"
@@ -12,11 +12,12 @@ struct live_settings {
     struct settings current;
 };
 
-/* Passes the settings on to the service, which outlives it. */
+/* Copies the settings and configures the service with them. The service must outlive `live`. */
 void live_settings_init(struct live_settings *live, struct service *service, const struct settings *settings);
 void live_settings_destroy(struct live_settings *live);
 
-/* Applies what can change from freshly loaded settings, and logs the rest. On failure nothing changes. */
+/* Takes over each freshly loaded setting that can change without a restart, and warns of the others that
+ * differ. On failure nothing changes. */
 bool live_settings_reload(struct live_settings *live, const struct settings *loaded, struct failure *failure);
 
 struct store_limits live_settings_store_limits(const struct settings *settings);

@@ -27,12 +27,13 @@ static bool matches(const struct secret *secret, struct bytes guess) {
     return difference == 0;
 }
 
-/* With the mutex held, as are the next two. 0 if it is neither. */
+/* Returns the serial of the password that the guess matches, or 0. Call with the mutex held. */
 static uint32_t identify(const struct password *password, struct bytes guess) {
     bool is_current = matches(&password->current, guess), is_old = matches(&password->old, guess);
     return is_current ? password->current.serial : is_old ? password->old.serial : 0;
 }
 
+/* A text that is accepted already keeps its serial. Call with the mutex held. */
 static struct secret secret_of(struct password *password, const char *text) {
     struct secret secret = {.length = strnlen(text, PASSWORD_MAX_BYTES)};
     memcpy(secret.text, text, secret.length);
@@ -41,6 +42,7 @@ static struct secret secret_of(struct password *password, const char *text) {
     return secret;
 }
 
+/* Whether to log that this source gave the old password. Call with the mutex held. */
 static bool is_notice_due(struct password *password, size_t source) {
     if (!password->old_login_notices)
         password->old_login_notices = calloc(PASSWORD_SOURCES, sizeof *password->old_login_notices);
@@ -73,22 +75,22 @@ struct password_verdict password_check(struct password *password, const char *pe
     return verdict;
 }
 
-struct key_sample {
+struct old_clients {
     uint32_t current_serial;
-    uint64_t others;
+    uint64_t count;
 };
 
 static void count_if_old(void *context, struct client *client) {
-    struct key_sample *key_sample = context;
+    struct old_clients *old_clients = context;
     uint32_t serial = client->password_serial;
-    key_sample->others += serial && serial != key_sample->current_serial;
+    old_clients->count += serial && serial != old_clients->current_serial;
 }
 
 uint64_t password_count_old_clients(struct password *password, struct clients *clients) {
     pthread_mutex_lock(&password->mutex);
-    struct key_sample key_sample = {password->current.serial, 0};
+    struct old_clients old_clients = {password->current.serial, 0};
     bool has_changed = password->last_serial > 1;
     pthread_mutex_unlock(&password->mutex);
-    if (has_changed && key_sample.current_serial) clients_each(clients, count_if_old, &key_sample);
-    return key_sample.others;
+    if (has_changed && old_clients.current_serial) clients_each(clients, count_if_old, &old_clients);
+    return old_clients.count;
 }

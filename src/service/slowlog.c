@@ -12,7 +12,7 @@ struct entry {
     uint64_t id;
     int64_t unix_seconds, took_us;
     size_t argument_count;
-    struct buffer words; /* the arguments, the peer and its name */
+    struct buffer words; /* the arguments, then the client's address and name, with nothing between them */
     size_t word_ends[MOST_ARGUMENTS + 2];
 };
 
@@ -22,7 +22,7 @@ void slowlog_init(struct slowlog *slowlog) {
     list_init(&slowlog->entries);
 }
 
-/* With the mutex held. */
+/* Frees the oldest entries until at most `most` are left. Call with the mutex held. */
 static void keep_newest(struct slowlog *slowlog, size_t most) {
     LIST_EACH(link, &slowlog->entries) {
         if (slowlog->count <= most) return;

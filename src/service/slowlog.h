@@ -15,11 +15,12 @@ void slowlog_init(struct slowlog *slowlog);
 void slowlog_destroy(struct slowlog *slowlog);
 void slowlog_set_length(struct slowlog *slowlog, size_t most);
 
-/* Keeps the first `shown` arguments, shortened, and hides the rest. From the client's own thread. */
+/* Records a command. The first `shown` arguments are kept, cut short if they are long; the rest may hold a
+ * password, and read "(redacted)". Call from the client's own thread. */
 void slowlog_add(struct slowlog *slowlog, const struct client *client, const struct bytes *arguments,
                  size_t count, size_t shown, int64_t took_us);
 
-/* The newest entries first, as SLOWLOG GET shows them. */
+/* Writes the reply of SLOWLOG GET: up to `most` entries, the newest first. */
 void slowlog_reply(struct slowlog *slowlog, struct reply *reply, size_t most);
 size_t slowlog_count(struct slowlog *slowlog);
 void slowlog_clear(struct slowlog *slowlog);

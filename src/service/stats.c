@@ -9,7 +9,7 @@
 #include "base/log_queue.h"
 #include "base/version.h"
 
-/* 0 if it cannot be read. */
+/* The process's resident set size, or 0 if /proc is not there. */
 static uint64_t read_resident_bytes(void) {
     struct kernel_file sizes = kernel_file_read("/proc/self/statm");
     const char *second_field = strchr(sizes.text, ' ');

@@ -1,4 +1,5 @@
-/* The daemon's statistics, and mayfly's own names for them, defined once for STATS and for HTTP. */
+/* Gathers the daemon's statistics from its parts. stats_list gives them mayfly's own names, which STATS and
+ * the HTTP routes share. */
 #pragma once
 
 #include "pubsub/near_caches.h"
@@ -16,7 +17,7 @@ struct service_stats {
     uint64_t old_password_clients, old_password_logins;
     uint64_t log_lines_dropped, log_lines_suppressed;
     bool persists;
-    struct persist_status persist; /* if it does */
+    struct persist_status persist; /* all zeros unless `persists` */
 };
 
 void service_get_stats(struct executor *executor, struct service_stats *stats);
@@ -37,10 +38,10 @@ struct rate_meter {
  */
 void service_measure_rate(struct service *service, struct rate_meter *meter, int64_t now_ms);
 
-/* As the setting spells it. */
+/* The policy's name, as the `eviction` setting spells it. */
 const char *service_eviction_name(enum eviction eviction);
 
-/* The cause of a STORE_FULL, for an error. */
+/* Explains a STORE_FULL, in words that complete an error message. */
 const char *service_why_full(struct service *service);
 
 /* "off", "loading", "failing", "saving" or "ok". */
@@ -54,7 +55,7 @@ struct statistic {
     const char *name, *help;
     enum statistic_kind kind;
     uint64_t number;
-    const char *text; /* with STATISTIC_TEXT; lives as long as the statistics */
+    const char *text; /* for STATISTIC_TEXT; may point into the service_stats that were listed */
 };
 
 enum { STATS_COUNT = 45 };

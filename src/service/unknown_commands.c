@@ -7,7 +7,8 @@
 
 enum { LONGEST_WORD = 32 };
 
-/* Anything else is more likely a stray piece of a value, which must stay out of the log. */
+/* A word that does not look like a command's name is probably a stray piece of a value, and values must stay
+ * out of the log. */
 static bool looks_like_a_name(struct bytes word) {
     if (word.length == 0 || word.length > LONGEST_WORD) return false;
     for (size_t i = 0; i < word.length; i++) {
@@ -17,6 +18,7 @@ static bool looks_like_a_name(struct bytes word) {
     return true;
 }
 
+/* Returns whether to log the name: it is new, and the limit allows another line. */
 static bool remember(struct unknown_commands *unknown, const char name[UNKNOWN_COMMAND_NAME_BYTES]) {
     for (size_t i = 0; i < UNKNOWN_COMMANDS_KEPT; i++)
         if (strcasecmp(unknown->names[i], name) == 0) return false;

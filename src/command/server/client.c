@@ -102,10 +102,10 @@ void command_client_info(struct call *call) {
 
 enum client_type { ANY_TYPE, TYPE_NORMAL, TYPE_SUBSCRIBER, TYPE_REPLICATION };
 
-/* Which clients LIST or KILL means. What is not set does not narrow. */
+/* The filters of CLIENT LIST or CLIENT KILL. A filter that was not given matches every client. */
 struct selection {
-    const struct call *call; /* not for a listing's later steps */
-    struct buffer ids;       /* of uint64_t, in order */
+    const struct call *call; /* valid only while the handler runs, and a listing goes on after that */
+    struct buffer ids;       /* an array of uint64_t, sorted */
     struct bytes peer, listener;
     enum client_type type;
     bool skips_caller;
@@ -173,12 +173,12 @@ static void list_if_selected(void *context, struct client *client) {
 
 static enum session_status step_listing(struct session *session, struct task *task,
                                         struct session_turn *turn) {
-    enum { CLIENTS_PER_STEP = 128 };
+    enum { CLIENTS_PER_SLICE = 128 };
     (void)turn;
     struct listing *listing = CONTAINER_OF(task, struct listing, task);
     listing->now_ms = store_now_ms(session->executor->access);
     bool goes_on = clients_each_next(&session->executor->service->clients, &listing->bookmark,
-                                     CLIENTS_PER_STEP, list_if_selected, listing);
+                                     CLIENTS_PER_SLICE, list_if_selected, listing);
     task->held_bytes = listing->text.capacity + listing->selection.ids.capacity;
     if (goes_on) return SESSION_BUSY;
     call_reply_text(&(struct call){.reply = &task->reply}, &listing->text);

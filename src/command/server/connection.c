@@ -53,7 +53,8 @@ void command_reset(struct call *call) {
 
 /* ---- AUTH and HELLO ---- */
 
-/* A password being tried. Whatever is replied between its start and its end may be held back. */
+/* One attempt to log in. After wrong guesses the answer has to wait (see password.h), so end_attempt takes
+ * back whatever was replied since start_attempt, and sends it later. */
 struct attempt {
     struct reply_mark before;
     int64_t answer_at_ms;

@@ -30,7 +30,7 @@ static void reply_flags(struct reply *reply, const struct command *command) {
     for (size_t i = 0; i < count; i++) reply_status(reply, flags[i]);
 }
 
-/* All but the subcommands, which are to follow. */
+/* Writes a command's entry up to its array of subcommands, which the caller fills. */
 static void begin_info(struct reply *reply, const struct command *command) {
     struct key_positions keys =
         command->flags & COMMAND_COUNTED_KEYS ? (struct key_positions){0} : command->keys;
@@ -95,7 +95,8 @@ static void put_field(struct reply *reply, const char *name, const char *text) {
     reply_word(reply, text);
 }
 
-/* All but the subcommands, which are to follow. redis-cli shows the "argument" as its hint. */
+/* Writes a command's entry up to its map of subcommands, which the caller fills. The whole usage text poses
+ * as one argument, which redis-cli then shows as its hint. */
 static void begin_docs(struct reply *reply, const struct command *command) {
     bool has_arguments = command->arguments[0] && !command->subcommands;
     reply_word(reply, command->name);
