@@ -3,7 +3,7 @@
 #include <ctype.h>
 
 #include "base/units.h"
-#include "command/slices.h"
+#include "command/operation.h"
 #include "service/stats.h"
 
 void command_append_name(struct buffer *text, const struct command *command) {
@@ -150,7 +150,7 @@ void call_reply_ok_when_settled(const struct call *call) {
     if (call->is_nested) {
         store_settle(call->access, SLICE_NS);
     } else {
-        slices_settle(call->session, call->reply->out, reply_start);
+        operation_reply_when_settled(call->session, call->reply->out, reply_start);
     }
 }
 

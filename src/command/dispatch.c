@@ -2,9 +2,7 @@
 
 #include "command/checks.h"
 #include "command/execute.h"
-#include "command/large_writes.h"
 #include "command/server/tracking.h"
-#include "command/slices.h"
 #include "command/transaction.h"
 
 static bool prepare(struct call *call, struct store_key *key, bool lacks_line_end) {
@@ -27,18 +25,30 @@ static inline enum dispatch_result queue_or_execute(struct call *call) {
     return DISPATCH_RAN;
 }
 
-static bool make_room(const struct call *call) {
-    if (!call->session->client.in_transaction)
-        return slices_make_room(call->session, call->keys, call->key_count, large_write_bytes(call));
-    return call->command->run != command_exec || transaction_make_room(call);
+/* A command that MULTI queues waits for nothing. Its EXEC waits for all of them. */
+static bool must_wait(const struct call *call, size_t request_bytes) {
+    if (call->session->client.in_transaction)
+        return call->command->run == command_exec && transaction_must_wait(call);
+    struct operation operation = execute_operation(call);
+    return operation_must_wait(call->session, &operation,
+                               (struct write_size){request_bytes, execute_stored_bytes(call)});
 }
 
-OUT_OF_LINE static enum dispatch_result dispatch_large(struct call *call) {
-    if (!make_room(call)) return DISPATCH_POSTPONED;
-    large_write_stage(call);
-    store_offer_blob(call->access, call->blob);
+/* Gives the blob that the call's largest value lies in, and points that argument into it. See
+ * set_stage_value. */
+static struct blob *stage_largest_value(const struct call *call) {
+    /* A request's arguments are in the executor's arena, so they may be changed. */
+    struct bytes *arguments = (struct bytes *)call->arguments;
+    struct bytes *largest = arguments;
+    for (size_t i = 1; i < call->count; i++)
+        if (arguments[i].length > largest->length) largest = &arguments[i];
+    return set_stage_value(call->access, call->session->upload, largest);
+}
+
+OUT_OF_LINE static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
+    if (must_wait(call, request_bytes)) return DISPATCH_POSTPONED;
+    if (call->command->flags & COMMAND_STORES) call->blob = stage_largest_value(call);
     enum dispatch_result result = queue_or_execute(call);
-    store_offer_blob(call->access, NULL);
     blob_release(call->blob);
     call->blob = NULL;
     return result;
@@ -54,7 +64,8 @@ enum dispatch_result dispatch_request(struct call *call, struct store_key *key,
         return DISPATCH_ANSWERED;
     }
     atomic_store_explicit(&session->client.last_command, call->command->name, memory_order_relaxed);
-    if (UNLIKELY(request->consumed >= BLOB_WORTH_HOLDING_BYTES || !(call->command->flags & COMMAND_FAST)))
-        return dispatch_large(call);
+    if (UNLIKELY(request->consumed >= BLOB_WORTH_HOLDING_BYTES || !(call->command->flags & COMMAND_FAST)) ||
+        service_throttles_writes(call->service))
+        return dispatch_with_care(call, request->consumed);
     return queue_or_execute(call);
 }

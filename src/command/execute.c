@@ -1,6 +1,7 @@
 #include "command/execute.h"
 
 #include "command/server/tracking.h"
+#include "command/types/handlers.h"
 
 /* Where the keys end; 0 if there are none. */
 static size_t keys_end(const struct call *call) {
@@ -31,9 +32,25 @@ OUT_OF_LINE bool execute_find_keys(struct call *call) {
     return true;
 }
 
-OUT_OF_LINE void execute_lock_for_script(const struct call *call) {
-    store_lock_for_script(call->access);
-    if (!call->is_nested) store_tick(call->access); /* it may have waited long for another script */
+static size_t patched_length(const struct call *call) {
+    int64_t offset = 0;
+    size_t part_length = call->arguments[call->count - 1].length;
+    bool appends = call->command->run == command_append;
+    if (part_length == 0 || (!appends && (!number_parse(call->arguments[2], &offset) || offset < 0)))
+        return 0;
+    size_t length = (size_t)offset + part_length;
+    if (appends && length >= SLICED_WRITE_BYTES) length += set_peek_length(call->access, call->keys);
+    return set_allows_length(call->options, length) ? length : 0;
+}
+
+size_t execute_stored_bytes(const struct call *call) {
+    enum { ITEM_OVERHEAD_BYTES = 24 };
+    if (call->command->run == command_append || call->command->run == command_setrange)
+        return patched_length(call);
+    if (!(call->command->flags & COMMAND_STORES)) return 0;
+    size_t bytes = call->key_count * ITEM_OVERHEAD_BYTES;
+    for (size_t i = 1; i < call->count; i++) bytes += call->arguments[i].length;
+    return bytes;
 }
 
 /* A client whose replies pass max_client_buffers is closed. If one read is the cause, an error takes its
@@ -54,21 +71,13 @@ OUT_OF_LINE static void run_long_read(struct call *call) {
 }
 
 void execute_command(struct call *call) {
-    bool is_open = UNLIKELY(call->command->flags & COMMAND_SCRIPTING);
-    if (is_open) {
-        execute_lock_for_script(call);
-    } else if (call->key_count) {
-        store_lock_keys(call->access, call->keys, call->key_count);
-    }
-    struct command_slot *timed =
-        command_counter_begin(&call->session->executor->commands, call->command->name);
+    struct operation operation = execute_operation(call);
+    operation_begin(call->session->executor, &operation);
     if (UNLIKELY(call->command->flags & COMMAND_LONG_READ)) {
         run_long_read(call);
     } else {
         call->command->run(call);
     }
-    command_counter_end(&call->session->executor->commands, timed);
     if (UNLIKELY(call->session->tracker)) tracking_after_command(call);
-    if (call->key_count || is_open) store_unlock(call->access);
-    executor_count(call->session->executor, SERVICE_COMMANDS, 1);
+    operation_end(call->session->executor, &operation);
 }

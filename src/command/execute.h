@@ -2,13 +2,24 @@
 #pragma once
 
 #include "command/call.h"
+#include "command/operation.h"
 
 /* Finds the call's keys, in the executor's arena. False when memory is short. */
 bool execute_find_keys(struct call *call);
 
-/* For COMMAND_SCRIPTING, and a transaction that has such a command. store_unlock ends it. */
-void execute_lock_for_script(const struct call *call);
+/* About how many bytes the items of the call's keys will take afterwards. 0 if it writes little. With nothing
+ * locked. */
+size_t execute_stored_bytes(const struct call *call);
 
-/* Every command of the table runs through this: it locks the keys, runs the handler and counts it. Inside
- * EXEC that is a step of its own within the outer one, so that what it was promised ends with it. */
+static inline struct operation execute_operation(const struct call *call) {
+    return (struct operation){.name = call->command->name,
+                              .keys = call->keys,
+                              .key_count = call->key_count,
+                              .changes_keys = call->command->flags & COMMAND_WRITES,
+                              .runs_script = call->command->flags & COMMAND_SCRIPTING,
+                              .blob = call->blob};
+}
+
+/* Runs the handler as one operation. Every command of the table comes this way, also from EXEC and scripts.
+ */
 void execute_command(struct call *call);

@@ -60,8 +60,7 @@ struct session {
     bool mimics_redis; /* it came in on redis_port */
     bool authenticated;
     bool lacks_memory;        /* for the rest of its next request, which is to be refused */
-    bool has_made_room;       /* for its next request; see slices_make_room */
-    bool has_waited_to_write; /* so its next write does not wait for the disk again */
+    bool has_waited_to_write; /* so its next request does not wait again; see operation_must_wait */
     bool closing;             /* after the reply that is being written */
     struct client client;
 };

@@ -3,8 +3,6 @@
 #include <stdlib.h>
 
 #include "command/execute.h"
-#include "command/large_writes.h"
-#include "command/slices.h"
 
 enum { BYTES_PER_WATCH = 192 };
 
@@ -91,7 +89,7 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
     list_append(&transaction->queue, &queued->link);
     call->session->client.queued++;
     transaction->held_bytes += bytes + (call->blob ? blob_capacity(call->blob) : 0);
-    transaction->written_bytes += large_write_bytes(call);
+    transaction->written_bytes += execute_stored_bytes(call);
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->keys, &call->keys[i]);
     if (call->command->flags & COMMAND_SCRIPTING) {
         transaction->has_script = true;
@@ -136,34 +134,35 @@ static struct call call_of(const struct call *exec, const struct queued *queued)
     return call;
 }
 
-bool transaction_make_room(const struct call *exec) {
+bool transaction_must_wait(const struct call *exec) {
     const struct transaction *transaction = exec->session->transaction;
-    if (transaction->spoiled || transaction->written_bytes < SLICED_WRITE_BYTES) return true;
+    if (transaction->spoiled) return false;
     struct buffer keys = {0};
     LIST_EACH(link, &transaction->queue) {
+        if (transaction->written_bytes < SLICED_WRITE_BYTES) break;
         struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
         if (execute_find_keys(&call) && call.key_count)
             buffer_append(&keys, call.keys, call.key_count * sizeof *call.keys);
     }
-    bool has_room = keys.failed ||
-                    slices_make_room(exec->session, (const void *)keys.memory,
-                                     buffer_length(&keys) / sizeof *exec->keys, transaction->written_bytes);
+    struct operation operation = {.keys = (const void *)keys.memory,
+                                  .key_count = buffer_length(&keys) / sizeof *exec->keys,
+                                  .changes_keys = true};
+    struct write_size size = {transaction->held_bytes, keys.failed ? 0 : transaction->written_bytes};
+    bool must_wait = operation_must_wait(exec->session, &operation, size);
     buffer_free(&keys);
-    return has_room;
+    return must_wait;
 }
 
 static void run_queue(const struct call *exec, struct transaction *transaction) {
     reply_array(exec->reply, exec->session->client.queued);
     LIST_EACH(link, &transaction->queue) {
         struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
-        store_offer_blob(call.access, call.blob);
         if (execute_find_keys(&call)) {
             execute_command(&call);
         } else {
             call_fail_memory(&call);
         }
     }
-    store_offer_blob(exec->access, NULL);
     /* Unused capacity counts against max_client_buffers too. */
     struct buffer *out = exec->reply->out;
     if (out->capacity > out->limit && !out->failed) buffer_resize(out, buffer_length(out) + 1);
@@ -180,7 +179,7 @@ void command_exec(struct call *call) {
         transaction_end(call->session);
         return;
     }
-    if (transaction->has_script) execute_lock_for_script(call);
+    if (transaction->has_script) store_lock_for_script(call->access);
     if (transaction->needs_every_key) {
         store_lock_all(call->access);
     } else {

@@ -6,8 +6,8 @@
 /* Queues the call and replies, if MULTI is open and the command is one to queue. */
 bool transaction_queue(const struct call *call);
 
-/* slices_make_room for all that is queued, before EXEC. */
-bool transaction_make_room(const struct call *exec);
+/* operation_must_wait for all that is queued, before EXEC. */
+bool transaction_must_wait(const struct call *exec);
 
 /* A request was refused: if MULTI is open, its EXEC will be too. */
 void transaction_spoil(struct session *session);

@@ -3,7 +3,7 @@
 
 #include <stdlib.h>
 
-#include "command/slices.h"
+#include "command/operation.h"
 #include "http/encoding.h"
 #include "http/routes.h"
 

@@ -1,12 +1,13 @@
 /* GET, HEAD, PUT and DELETE on one key. */
+#include <stdlib.h>
+
 #include "base/arithmetic.h"
 #include "base/limits.h"
+#include "command/operation.h"
 #include "command/set.h"
-#include "command/slices.h"
 #include "command/ttl.h"
 #include "command/types/collection.h"
 #include "http/routes.h"
-#include "http/write_wait.h"
 #include "service/stats.h"
 
 #define TYPE_VALUE "application/octet-stream"
@@ -66,11 +67,10 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
         !url_number(url, "elements", 0, 1, &takes_elements, refusal) ||
         !url_number(url, "limit", 0, STORE_MAX_VALUE_BYTES, &limit, refusal))
         return false;
-    executor_count(executor, SERVICE_COMMANDS, !peeks);
     struct store_item item;
     struct buffer value = {0};
-    store_lock(executor->access, &key);
-    struct command_slot *timed = peeks ? NULL : command_counter_begin(&executor->commands, "get");
+    struct operation get = {.name = peeks ? NULL : "get", .keys = &key, .key_count = 1};
+    operation_begin(executor, &get);
     bool found = store_get_any(executor->access, &key, peeks ? STORE_PEEK : STORE_READ, &item);
     bool is_unreadable = found && item.type == ITEM_UNREADABLE;
     found &= !is_unreadable;
@@ -85,8 +85,7 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
     } else if (found && takes_elements) {
         describe_collection(connection, &item, limit, &value);
     }
-    command_counter_end(&executor->commands, timed);
-    store_unlock(executor->access);
+    operation_end(executor, &get);
     if (!found) return is_unreadable ? refusal_for_memory(refusal) : refuse_missing(refusal);
     if (item.type != ITEM_STRING && !takes_elements)
         return refusal_set(refusal, STATUS_CONFLICT,
@@ -105,33 +104,72 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
     return true;
 }
 
-/* As in SET: no ttl is default_ttl, 0 is forever, and a negative one removes the key. */
-static bool read_metadata(const struct executor *executor, const struct url *url,
-                          struct store_metadata *metadata, struct refusal *refusal) {
-    int64_t now_ms = store_now_ms(executor->access);
-    *metadata = ttl_default_metadata(&executor->options, now_ms);
-    int64_t ttl_ms = 0;
-    int64_t grace_ms = metadata->grace_ms;
-    if (!url_duration(url, "ttl", &ttl_ms, refusal) || !url_duration(url, "grace", &grace_ms, refusal))
+/* What a PUT says of its item's life. */
+struct lifetime {
+    bool has_ttl;
+    int64_t ttl_ms, grace_ms;
+};
+
+static bool read_lifetime(const struct executor *executor, const struct url *url, struct lifetime *lifetime,
+                          struct refusal *refusal) {
+    *lifetime = (struct lifetime){url_text(url, "ttl").data != NULL, 0, executor->options.default_grace_ms};
+    if (!url_duration(url, "ttl", &lifetime->ttl_ms, refusal) ||
+        !url_duration(url, "grace", &lifetime->grace_ms, refusal))
         return false;
-    if (grace_ms < 0 || grace_ms > MAX_GRACE_MS)
+    if (lifetime->grace_ms < 0 || lifetime->grace_ms > MAX_GRACE_MS)
         return refusal_set(refusal, STATUS_BAD_REQUEST, "grace is from 0 to %dd", MAX_GRACE_DAYS);
-    metadata->grace_ms = (uint32_t)grace_ms;
-    if (url_text(url, "ttl").data) metadata->deadline_ms = ttl_deadline_after(now_ms, ttl_ms);
     return true;
 }
 
-/* If false, the request is served again once the other connections have had their turn. */
-static bool make_room(struct http_connection *connection, const struct store_key *key) {
-    static struct http_task retry = {.step = routes_serve};
+/* With the key locked, so that the clock has been read. As in SET: no ttl is default_ttl, 0 is forever, and a
+ * negative one removes the key. */
+static struct store_metadata metadata_for(const struct executor *executor, struct lifetime lifetime) {
+    int64_t now_ms = store_now_ms(executor->access);
+    struct store_metadata metadata = ttl_default_metadata(&executor->options, now_ms);
+    metadata.grace_ms = (uint32_t)lifetime.grace_ms;
+    if (lifetime.has_ttl) metadata.deadline_ms = ttl_deadline_after(now_ms, lifetime.ttl_ms);
+    return metadata;
+}
+
+struct wait_task {
+    struct http_task task;
+    struct write_wait *wait;
+};
+
+static void step_wait(struct http_connection *connection) {
+    struct executor *executor = &connection->site->executor;
+    int64_t now_ms = executor_tick(executor), retry_at_ms = 0;
+    enum session_status status =
+        write_wait_poll(executor, CONTAINER_OF(connection->task, struct wait_task, task)->wait, &retry_at_ms);
+    if (status == SESSION_IDLE) {
+        routes_serve(connection);
+    } else {
+        http_connection_step_after(connection, status == SESSION_BLOCKED ? retry_at_ms - now_ms : 0);
+    }
+}
+
+static void end_wait(struct http_connection *connection) {
+    struct wait_task *task = CONTAINER_OF(connection->task, struct wait_task, task);
+    write_wait_end(task->wait);
+    free(task);
+}
+
+/* If true, the request is served again after the wait. It then finds the task, and does not wait twice. */
+static bool must_wait(struct http_connection *connection, const struct operation *operation) {
     struct executor *executor = &connection->site->executor;
     size_t bytes = connection->body.length;
-    if (bytes < SLICED_WRITE_BYTES || !set_allows_length(&executor->options, bytes) ||
-        store_make_room_ahead(executor->access, key, 1, bytes, SLICE_NS))
-        return true;
-    if (!connection->task) connection->task = &retry;
+    if (connection->task) return false;
+    struct write_size size = {bytes, set_allows_length(&executor->options, bytes) ? bytes : 0};
+    struct write_wait *wait = write_wait_begin(executor, operation, size, http_connection_wake, connection);
+    struct wait_task *task = wait ? malloc(sizeof *task) : NULL;
+    if (!task) {
+        if (wait) write_wait_end(wait);
+        return false;
+    }
+    *task = (struct wait_task){{step_wait, end_wait}, wait};
+    connection->task = &task->task;
     http_connection_step_after(connection, 0);
-    return false;
+    return true;
 }
 
 static bool check_stored(struct service *service, enum store_result result, struct refusal *refusal) {
@@ -144,30 +182,25 @@ static bool check_stored(struct service *service, enum store_result result, stru
 }
 
 bool route_put_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
-    if (http_wait_to_write(connection, routes_serve)) return true;
     struct executor *executor = &connection->site->executor;
     struct store_key key;
-    struct set_request request = {0};
-    if (!read_key(executor->access, url, &key, refusal) ||
-        !read_metadata(executor, url, &request.metadata, refusal))
+    struct lifetime lifetime;
+    if (!read_key(executor->access, url, &key, refusal) || !read_lifetime(executor, url, &lifetime, refusal))
         return false;
-    if (!make_room(connection, &key)) return true;
+    struct operation put = {.name = "set", .keys = &key, .key_count = 1, .changes_keys = true};
+    if (must_wait(connection, &put)) return true;
     struct body *body = &connection->body;
     /* So that the store takes it, and copies nothing under its lock. */
     if (body->length >= BLOB_WORTH_HOLDING_BYTES) body_move_to_blob(body, executor->access, body->length);
-    request.value = body_contents(body);
-    store_offer_blob(executor->access, body->blob);
-    store_lock(executor->access, &key);
-    struct command_slot *timed = command_counter_begin(&executor->commands, "set");
+    put.blob = body->blob;
+    operation_begin(executor, &put);
+    struct set_request request = {.value = body_contents(body), .metadata = metadata_for(executor, lifetime)};
     struct set_result result = set_value(executor, &key, &request);
     if (result.outcome != SET_STORED)
         command_counter_fail(&executor->commands, bytes_of(result.outcome == SET_TOO_LONG ? "ERR" : "OOM"));
-    command_counter_end(&executor->commands, timed);
-    store_unlock(executor->access);
-    store_offer_blob(executor->access, NULL);
+    operation_end(executor, &put);
     if (result.outcome == SET_TOO_LONG)
         return refusal_for_value_size(refusal, executor->options.max_value_bytes);
-    executor_count(executor, SERVICE_COMMANDS, 1);
     if (!check_stored(executor->service, result.failure, refusal)) return false;
     respond_without_body(connection, STATUS_NO_CONTENT);
     return true;
@@ -177,12 +210,11 @@ bool route_delete_key(struct http_connection *connection, const struct url *url,
     struct executor *executor = &connection->site->executor;
     struct store_key key;
     if (!read_key(executor->access, url, &key, refusal)) return false;
-    executor_count(executor, SERVICE_COMMANDS, 1);
-    store_lock(executor->access, &key);
-    struct command_slot *timed = command_counter_begin(&executor->commands, "del");
+    struct operation removal = {.name = "del", .keys = &key, .key_count = 1, .changes_keys = true};
+    if (must_wait(connection, &removal)) return true;
+    operation_begin(executor, &removal);
     bool found = store_delete(executor->access, &key);
-    command_counter_end(&executor->commands, timed);
-    store_unlock(executor->access);
+    operation_end(executor, &removal);
     if (!found) return refuse_missing(refusal);
     respond_without_body(connection, STATUS_NO_CONTENT);
     return true;

@@ -75,8 +75,10 @@ void memcached_binary_store(const struct memcached_call *call);
 void memcached_binary_delete(const struct memcached_call *call);
 void memcached_binary_count(const struct memcached_call *call);
 
-/* With nothing locked. */
+/* With the key locked if there is only one. */
 void memcached_retrieve(const struct memcached_call *call);
+
+/* With nothing locked. */
 void memcached_flush(const struct memcached_call *call);
 void memcached_stats(const struct memcached_call *call);
 void memcached_version(const struct memcached_call *call);

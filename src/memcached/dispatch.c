@@ -2,8 +2,8 @@
 
 #include <stdio.h>
 
+#include "command/operation.h"
 #include "command/set.h"
-#include "command/slices.h"
 #include "memcached/items.h"
 
 #define UNAUTHENTICATED_ERROR "CLIENT_ERROR unauthenticated\r\n"
@@ -22,59 +22,74 @@ static void run_quit(const struct memcached_call *call) {
     call->session->closing = true;
 }
 
-struct handler {
-    void (*run)(const struct memcached_call *call);
-    bool needs_key_locked;
+/* What a request does with its key. */
+enum key_use { NO_KEY, READS_KEY, CHANGES_KEY, CHANGES_ALL };
+
+static const struct {
+    enum key_use use;
+    void (*run[2])(const struct memcached_call *call); /* for the text protocol, and for the binary one */
+} handlers[] = {
+    [MEMCACHED_RETRIEVE] = {READS_KEY, {memcached_retrieve, memcached_binary_get}},
+    [MEMCACHED_STORE] = {CHANGES_KEY, {memcached_classic_store, memcached_binary_store}},
+    [MEMCACHED_DELETE] = {CHANGES_KEY, {memcached_classic_delete, memcached_binary_delete}},
+    [MEMCACHED_COUNT] = {CHANGES_KEY, {memcached_classic_count, memcached_binary_count}},
+    [MEMCACHED_TOUCH] = {CHANGES_KEY, {memcached_classic_touch, memcached_binary_get}},
+    [MEMCACHED_META_GET] = {READS_KEY, {memcached_meta_get}},
+    [MEMCACHED_META_SET] = {CHANGES_KEY, {memcached_meta_set}},
+    [MEMCACHED_META_DELETE] = {CHANGES_KEY, {memcached_meta_delete}},
+    [MEMCACHED_META_COUNT] = {CHANGES_KEY, {memcached_meta_count}},
+    [MEMCACHED_META_DEBUG] = {READS_KEY, {memcached_meta_debug}},
+    [MEMCACHED_META_NOTHING] = {NO_KEY, {run_nothing, run_nothing}},
+    [MEMCACHED_FLUSH] = {CHANGES_ALL, {memcached_flush, memcached_flush}},
+    [MEMCACHED_STATS] = {NO_KEY, {memcached_stats, memcached_stats}},
+    [MEMCACHED_VERSION] = {NO_KEY, {memcached_version, memcached_version}},
+    [MEMCACHED_VERBOSITY] = {NO_KEY, {run_verbosity}},
+    [MEMCACHED_QUIT] = {NO_KEY, {run_quit, run_quit}},
+    [MEMCACHED_CRAWL] = {NO_KEY, {memcached_crawl}},
+    [MEMCACHED_SASL_LIST] = {NO_KEY, {NULL, memcached_sasl_list}},
+    [MEMCACHED_SASL_LOGIN] = {NO_KEY, {NULL, memcached_sasl_login}},
 };
 
-/* For the text protocol, and for the binary one. */
-static const struct handler handlers[][2] = {
-    [MEMCACHED_RETRIEVE] = {{memcached_retrieve, false}, {memcached_binary_get, true}},
-    [MEMCACHED_STORE] = {{memcached_classic_store, true}, {memcached_binary_store, true}},
-    [MEMCACHED_DELETE] = {{memcached_classic_delete, true}, {memcached_binary_delete, true}},
-    [MEMCACHED_COUNT] = {{memcached_classic_count, true}, {memcached_binary_count, true}},
-    [MEMCACHED_TOUCH] = {{memcached_classic_touch, true}, {memcached_binary_get, true}},
-    [MEMCACHED_META_GET] = {{memcached_meta_get, true}},
-    [MEMCACHED_META_SET] = {{memcached_meta_set, true}},
-    [MEMCACHED_META_DELETE] = {{memcached_meta_delete, true}},
-    [MEMCACHED_META_COUNT] = {{memcached_meta_count, true}},
-    [MEMCACHED_META_DEBUG] = {{memcached_meta_debug, true}},
-    [MEMCACHED_META_NOTHING] = {{run_nothing, false}, {run_nothing, false}},
-    [MEMCACHED_FLUSH] = {{memcached_flush, false}, {memcached_flush, false}},
-    [MEMCACHED_STATS] = {{memcached_stats, false}, {memcached_stats, false}},
-    [MEMCACHED_VERSION] = {{memcached_version, false}, {memcached_version, false}},
-    [MEMCACHED_VERBOSITY] = {{run_verbosity, false}},
-    [MEMCACHED_QUIT] = {{run_quit, false}, {run_quit, false}},
-    [MEMCACHED_CRAWL] = {{memcached_crawl, false}},
-    [MEMCACHED_SASL_LIST] = {{0}, {memcached_sasl_list, false}},
-    [MEMCACHED_SASL_LOGIN] = {{0}, {memcached_sasl_login, false}},
-};
-
-void memcached_execute(const struct memcached_call *call) {
+static inline struct operation operation_of(const struct memcached_call *call) {
     const struct memcached_request *request = call->request;
-    const struct handler *handler = &handlers[request->action][request->is_binary];
-    atomic_store_explicit(&call->session->client.last_command, request->name, memory_order_relaxed);
-    if (handler->needs_key_locked) store_lock(call->access, call->key);
-    struct command_slot *timed = command_counter_begin(&call->executor->commands, request->name);
-    handler->run(call);
-    command_counter_end(&call->executor->commands, timed);
-    if (handler->needs_key_locked) store_unlock(call->access);
-    executor_count(call->executor, SERVICE_COMMANDS, 1);
+    enum key_use use = handlers[request->action].use;
+    /* A `get` of several keys locks them in parts. */
+    bool has_more_keys = request->action == MEMCACHED_RETRIEVE && !request->is_binary && request->rest.length;
+    return (struct operation){
+        .name = request->name,
+        .keys = call->key,
+        .key_count = (use == READS_KEY || use == CHANGES_KEY) && call->key && !has_more_keys,
+        .changes_keys = use >= CHANGES_KEY || memcached_has(request, 'T'),
+    };
 }
 
-OUT_OF_LINE bool memcached_execute_large(const struct memcached_call *call, struct bytes *value) {
+static inline void run(const struct memcached_call *call, struct operation *operation) {
+    atomic_store_explicit(&call->session->client.last_command, operation->name, memory_order_relaxed);
+    operation_begin(call->executor, operation);
+    handlers[call->request->action].run[call->request->is_binary](call);
+    operation_end(call->executor, operation);
+}
+
+OUT_OF_LINE static bool execute_with_care(const struct memcached_call *call, struct bytes *value) {
     const struct memcached_request *request = call->request;
-    struct blob *blob = NULL;
-    if (request->action == MEMCACHED_STORE || request->action == MEMCACHED_META_SET) {
-        bool extends = request->mode == MEMCACHED_APPEND || request->mode == MEMCACHED_PREPEND;
-        size_t bytes = value->length + (extends ? set_peek_length(call->access, call->key) : 0);
-        if (!slices_make_room(call->session, call->key, 1, bytes)) return false;
-        if (!extends) blob = set_stage_value(call->access, call->session->upload, value);
-    }
-    store_offer_blob(call->access, blob);
-    memcached_execute(call);
-    store_offer_blob(call->access, NULL);
-    blob_release(blob);
+    struct operation operation = operation_of(call);
+    bool stores = request->action == MEMCACHED_STORE || request->action == MEMCACHED_META_SET;
+    bool extends = stores && (request->mode == MEMCACHED_APPEND || request->mode == MEMCACHED_PREPEND);
+    struct write_size size = {request->consumed, stores ? value->length : 0};
+    if (extends) size.stored_bytes += set_peek_length(call->access, call->key);
+    if (operation_must_wait(call->session, &operation, size)) return false;
+    if (stores && !extends) operation.blob = set_stage_value(call->access, call->session->upload, value);
+    run(call, &operation);
+    blob_release(operation.blob);
+    return true;
+}
+
+bool memcached_execute(const struct memcached_call *call, struct bytes *value) {
+    if (UNLIKELY(call->request->consumed >= BLOB_WORTH_HOLDING_BYTES) ||
+        service_throttles_writes(call->executor->service))
+        return execute_with_care(call, value);
+    struct operation operation = operation_of(call);
+    run(call, &operation);
     return true;
 }
 
@@ -90,7 +105,7 @@ void memcached_execute_before_login(const struct memcached_call *call) {
     enum memcached_action action = request->action;
     if (action == MEMCACHED_QUIT || action == MEMCACHED_SASL_LIST || action == MEMCACHED_SASL_LOGIN ||
         (action == MEMCACHED_VERSION && request->is_binary)) {
-        handlers[action][request->is_binary].run(call);
+        handlers[action].run[request->is_binary](call);
     } else if (request->is_binary) {
         command_counter_reject(&call->executor->commands, request->name);
         memcached_binary_refuse(call, MEMCACHED_STATUS_AUTH_ERROR);
@@ -132,9 +147,10 @@ void memcached_refuse_too_large(const struct memcached_call *call) {
     answer_refusal(call);
     if (request->action == MEMCACHED_SASL_LOGIN || !memcached_overwrites(request)) return;
     struct store_key key = store_key(call->access, 0, request->key);
-    store_lock(call->access, &key);
+    struct operation removal = {.keys = &key, .key_count = 1, .changes_keys = true};
+    operation_begin(call->executor, &removal);
     store_delete(call->access, &key);
-    store_unlock(call->access);
+    operation_end(call->executor, &removal);
 }
 
 void memcached_refuse_for_good(const struct memcached_call *call) {

@@ -3,8 +3,9 @@
 
 #include "memcached/call.h"
 
-/* Locks the key, runs the command and counts it. */
-void memcached_execute(const struct memcached_call *call);
+/* Runs the request as one operation. `value` is the request's own, and may be pointed at a copy. If false, it
+ * has not run: ask again after the session's task. */
+bool memcached_execute(const struct memcached_call *call, struct bytes *value);
 
 /* In its place, for a client that has yet to give the password. */
 void memcached_execute_before_login(const struct memcached_call *call);
@@ -13,7 +14,3 @@ void memcached_execute_before_login(const struct memcached_call *call);
 void memcached_refuse(const struct memcached_call *call);
 void memcached_refuse_too_large(const struct memcached_call *call);
 void memcached_refuse_for_good(const struct memcached_call *call);
-
-/* For memcached_execute, when the request is large. `value` is its own. If false, it has not run: ask again
- * after the session's task. */
-bool memcached_execute_large(const struct memcached_call *call, struct bytes *value);

@@ -2,6 +2,7 @@
  * the store nor a buffer of the whole reply. */
 #include <stdlib.h>
 
+#include "command/operation.h"
 #include "memcached/items.h"
 #include "protocol/memcached_words.h"
 
@@ -31,11 +32,13 @@ static bool retrieve_part(struct memcached_call call, struct bytes *names) {
     if (count) {
         size_t full_at_bytes = output_written_bytes(call.out) + PART_BYTES;
         store_prefetch(call.access, keys, count);
-        store_lock_keys(call.access, keys, count);
+        struct operation part = {
+            .keys = keys, .key_count = count, .changes_keys = memcached_has(call.request, 'T')};
+        operation_begin(call.executor, &part);
         for (call.key = keys; call.key < keys + count && output_written_bytes(call.out) < full_at_bytes;
              call.key++)
             retrieve_key(&call);
-        store_unlock(call.access);
+        operation_end(call.executor, &part);
         if (call.key < keys + count)
             *names = (struct bytes){call.key->name.data, (size_t)(end - call.key->name.data)};
     }
@@ -89,10 +92,6 @@ void memcached_retrieve(const struct memcached_call *call) {
         if (!retrieve_part(*call, &names)) retrieve_later(call, names);
         return;
     }
-    if (LIKELY(call->key)) {
-        store_lock(call->access, call->key);
-        retrieve_key(call);
-        store_unlock(call->access);
-    }
+    if (LIKELY(call->key)) retrieve_key(call);
     buffer_append_text(call->out, "END\r\n");
 }

@@ -6,7 +6,7 @@
 
 #include "base/clock.h"
 #include "base/version.h"
-#include "command/slices.h"
+#include "command/operation.h"
 #include "memcached/items.h"
 #include "protocol/memcached_words.h"
 #include "service/stats.h"
@@ -193,5 +193,5 @@ void memcached_flush(const struct memcached_call *call) {
     executor_count(call->executor, SERVICE_MEMCACHED_FLUSHES, 1);
     size_t reply_start = buffer_length(call->out);
     memcached_confirm(call, "OK");
-    slices_settle(call->session, call->out, reply_start);
+    operation_reply_when_settled(call->session, call->out, reply_start);
 }

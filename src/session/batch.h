@@ -4,7 +4,6 @@
 #pragma once
 
 #include "session/session.h"
-#include "session/write_wait.h"
 
 enum { BATCH_REQUESTS = 32 };
 
@@ -36,8 +35,6 @@ struct batch_steps {
     void (*rewind)(struct session *session);
     /* For PARSE_OTHER, after the requests before it have run and it has been consumed. */
     enum session_status (*handle_other)(void *batch, size_t index);
-    /* Whether the request waits while the disk is behind. */
-    bool (*writes)(const void *batch, size_t index);
 };
 
 static inline struct request_limits batch_limits(const struct session *session) {
@@ -106,33 +103,19 @@ static ALWAYS_INLINE struct parsed batch_gather(const struct session *session, s
     return (struct parsed){.result = PARSE_INCOMPLETE};
 }
 
-/* While writes are throttled: how many of the requests may run now. */
-static inline size_t batch_count_unthrottled(struct session *session, const struct batch_steps *steps,
-                                             const void *batch, size_t count) {
-    size_t index = count > 0 && session->has_waited_to_write;
-    while (index < count && !steps->writes(batch, index)) index++;
-    return index;
-}
-
 static ALWAYS_INLINE enum session_status batch_run(struct session *session, struct session_turn *turn,
                                                    const struct batch_steps *steps, void *batch) {
     struct executor *executor = session->executor;
     struct batch_plan plan;
     struct parsed next = batch_gather(session, turn->input, steps, batch, &plan);
     if (plan.key_count > 1) store_prefetch(executor->access, plan.keys, plan.key_count);
-    size_t runnable = service_throttles_writes(executor->service)
-                          ? batch_count_unthrottled(session, steps, batch, plan.count)
-                          : plan.count;
-    session->has_waited_to_write = false;
-    for (size_t i = 0; i < runnable; i++) {
+    for (size_t i = 0; i < plan.count; i++) {
         size_t reply_start = output_written_bytes(turn->out);
         enum timing timing = steps->run(batch, i, plan.requests[i].key);
         size_t moved_bytes = plan.requests[i].consumed + output_written_bytes(turn->out) - reply_start;
         int64_t took_us = 0;
         if (batch_should_time(executor, timing, moved_bytes)) {
             if (batch_command_was_slow(executor, &took_us)) steps->log_slow(batch, took_us);
-            /* Only such a command can have filled the queue all by itself. */
-            if (service_throttles_writes(executor->service)) runnable = i + 1;
             turn->is_over = store_now_ns(executor->access) >= turn->ends_ns;
         }
         if (LIKELY(timing != TIMING_POSTPONED)) batch_consume(turn, plan.requests[i].consumed);
@@ -140,11 +123,6 @@ static ALWAYS_INLINE enum session_status batch_run(struct session *session, stru
             steps->rewind(session);
             return SESSION_BUSY;
         }
-    }
-    if (UNLIKELY(runnable < plan.count)) {
-        if (steps->writes(batch, runnable)) write_wait_start(session, plan.requests[runnable].consumed);
-        steps->rewind(session);
-        return SESSION_BUSY;
     }
     if (next.result != PARSE_OTHER) return next.result == PARSE_REQUEST ? SESSION_BUSY : SESSION_IDLE;
     batch_consume(turn, next.consumed);

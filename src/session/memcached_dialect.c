@@ -31,11 +31,7 @@ static inline enum timing run(void *context, size_t index, struct store_key *key
         memcached_execute_before_login(call);
         return TIMING_NEVER;
     }
-    if (LIKELY(call->request->consumed < BLOB_WORTH_HOLDING_BYTES)) {
-        memcached_execute(call);
-    } else if (!memcached_execute_large(call, &batch->requests[index].value)) {
-        return TIMING_POSTPONED;
-    }
+    if (!memcached_execute(call, &batch->requests[index].value)) return TIMING_POSTPONED;
     return call->request->action == MEMCACHED_FLUSH ? TIMING_ALWAYS : TIMING_IF_LARGE;
 }
 
@@ -70,24 +66,8 @@ static enum session_status handle_other(void *context, size_t index) {
     return SESSION_DONE;
 }
 
-static bool writes(const void *context, size_t index) {
-    const struct memcached_request *request = &((const struct batch *)context)->requests[index];
-    switch (request->action) {
-    case MEMCACHED_STORE:
-    case MEMCACHED_DELETE:
-    case MEMCACHED_COUNT:
-    case MEMCACHED_TOUCH:
-    case MEMCACHED_META_SET:
-    case MEMCACHED_META_DELETE:
-    case MEMCACHED_META_COUNT:
-        return true;
-    default:
-        return memcached_has(request, 'T');
-    }
-}
-
 static enum session_status run_batch(struct session *session, struct session_turn *turn) {
-    static const struct batch_steps steps = {parse, run, log_slow, rewind_parser, handle_other, writes};
+    static const struct batch_steps steps = {parse, run, log_slow, rewind_parser, handle_other};
     struct batch batch;
     batch.call = memcached_call_for(session, turn);
     return batch_run(session, turn, &steps, &batch);

@@ -120,13 +120,8 @@ OUT_OF_LINE static enum session_status handle_other(void *context, size_t index)
     return result == REQUEST_REFUSED ? SESSION_BUSY : SESSION_DONE;
 }
 
-OUT_OF_LINE static bool writes(const void *context, size_t index) {
-    const struct command *command = ((const struct batch *)context)->commands[index];
-    return command && command->flags & COMMAND_WRITES;
-}
-
 HOT_PATH static enum session_status run_batch(struct session *session, struct session_turn *turn) {
-    static const struct batch_steps steps = {parse, run, log_slow, rewind_parser, handle_other, writes};
+    static const struct batch_steps steps = {parse, run, log_slow, rewind_parser, handle_other};
     struct executor *executor = session->executor;
     struct batch batch;
     batch.reply.out = turn->out;

@@ -80,6 +80,7 @@ static enum session_status run_turn(struct session *session, struct session_turn
         if (UNLIKELY(session->closing)) return SESSION_DONE;
         if (session_has_mail(session)) pushes_deliver(session, turn);
         status = session->dialect->run_batch(session, turn);
+        session->has_waited_to_write = false;
         request_arena_reset(&session->executor->arena);
         /* Only now, so that a flood of events cannot keep a subscriber's own requests from running. */
         if (UNLIKELY(session_must_pause(turn)) && status != SESSION_DONE) return SESSION_BUSY;

@@ -4,8 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "command/operation.h"
 #include "command/server/handlers.h"
-#include "command/slices.h"
 
 static void reply_count(struct reply *reply, const char *field, uint64_t count) {
     reply_word(reply, field);

@@ -3,7 +3,7 @@
 
 #include "base/clock.h"
 #include "base/glob.h"
-#include "command/slices.h"
+#include "command/operation.h"
 #include "command/types/handlers.h"
 #include "store/fetch.h"
 

@@ -58,6 +58,7 @@ void store_lock_all(struct store_access *access) {
 void store_lock_for_script(struct store_access *access) {
     if (access->depth++ > 0) return;
     pthread_mutex_lock(&access->store->script_mutex);
+    store_tick(access); /* it may have waited long for another script */
     atomic_store_explicit(&access->store->script_access, access, memory_order_relaxed);
     access->is_script = access->needs_cleanup = true;
 }
