@@ -22,6 +22,118 @@ void encoder_init(struct encoder *encoder, struct dictionaries *dictionaries) {
     pthread_mutex_init(&encoder->mutex, NULL);
 }
 
+/* ---- Probing a value ---- */
+
+enum { STRETCHES = 4, STRETCH_BYTES = 48, PLACES = 48, PHRASE_BYTES = 8, FILTER_DOUBLINGS = 3 };
+
+/* Two random bytes are equal once in 256 times. In Base64 it is once in 64, and in text once in 20. */
+enum { RANDOM_FROM_ODDS = 128, RANDOM_ASCII_FROM_ODDS = 48, NOT_ASCII = 0x80 };
+
+bool probe_looks_random(struct bytes value) {
+    uint8_t counts[UINT8_MAX + 1] = {0}, bits = 0;
+    size_t stride = value.length / STRETCHES, taken = size_min(stride, STRETCH_BYTES), equal_pairs = 0;
+    for (size_t stretch = 0; stretch < STRETCHES; stretch++) {
+        const uint8_t *at = (const uint8_t *)value.data + stretch * stride + (stride - taken) / 2;
+        for (size_t i = 0; i < taken; i++) equal_pairs += counts[at[i]]++, bits |= at[i];
+    }
+    taken *= STRETCHES;
+    return equal_pairs * (bits & NOT_ASCII ? RANDOM_FROM_ODDS : RANDOM_ASCII_FROM_ODDS) <
+           taken * (taken - 1) / 2;
+}
+
+static size_t phrases_bytes(const struct phrases *phrases) {
+    return ((size_t)1 << phrases->bits) / 8;
+}
+
+static size_t hash_phrase(const struct phrases *phrases, const char *at) {
+    uint64_t phrase = 0;
+    memcpy(&phrase, at, PHRASE_BYTES);
+    return phrase * GOLDEN_RATIO >> (64 - phrases->bits);
+}
+
+static bool phrases_collect(struct phrases *phrases, struct bytes dictionary) {
+    phrases->bits = floor_log2(size_max(dictionary.length, 64)) + FILTER_DOUBLINGS;
+    if (!(phrases->words = calloc(phrases_bytes(phrases), 1))) return false;
+    for (size_t at = 0; at + PHRASE_BYTES <= dictionary.length; at++) {
+        size_t hash = hash_phrase(phrases, dictionary.data + at);
+        phrases->words[hash / 64] |= (uint64_t)1 << hash % 64;
+    }
+    return true;
+}
+
+static unsigned phrases_score(const struct phrases *phrases, struct bytes value) {
+    unsigned score = 0;
+    for (size_t place = 0; place < PLACES; place++) {
+        size_t hash = hash_phrase(phrases, value.data + place * (value.length - PHRASE_BYTES) / PLACES);
+        score += (unsigned)(phrases->words[hash / 64] >> hash % 64 & 1);
+    }
+    return score;
+}
+
+/* ---- The training set ---- */
+
+enum {
+    SAMPLE_DICTIONARIES = 12, /* a sample is this many times as long as what is made of it */
+    MOST_BYTES_OF_VALUE = 8 << 10,
+    SHORTEST_PAUSE_SAMPLES = 8,
+    MOST_DOUBLINGS = 6,
+    /* A sample that fills more slowly than this takes every value. */
+    CHOOSY_SAMPLES = 4,
+    RECENT_VALUES = 64,
+    USUAL_VALUES = 4096,
+};
+
+static const double CHANGED_BELOW = 0.7; /* of the usual score */
+
+static void training_set_free(struct training_set *set) {
+    buffer_free(&set->values);
+    buffer_free(&set->lengths);
+    *set = (struct training_set){0};
+}
+
+static bool training_set_is_full(const struct training_set *set, size_t dictionary_bytes) {
+    return buffer_length(&set->values) >= dictionary_bytes * SAMPLE_DICTIONARIES;
+}
+
+static void follow_scores(struct training_set *set, unsigned score) {
+    set->recent_score += (score - set->recent_score) / RECENT_VALUES;
+    set->usual_score += (score - set->usual_score) / USUAL_VALUES;
+    if (set->recent_score >= CHANGED_BELOW * set->usual_score) return;
+    set->usual_score = set->recent_score;
+    set->pause_bytes = set->failures = 0;
+    set->takes_well_suited = false;
+}
+
+static void training_set_offer(struct training_set *set, struct bytes value, unsigned score,
+                               size_t dictionary_bytes) {
+    follow_scores(set, score);
+    set->pause_bytes = size_excess(set->pause_bytes, value.length);
+    if (set->pause_bytes || training_set_is_full(set, dictionary_bytes)) return;
+    value.length = size_min(value.length, MOST_BYTES_OF_VALUE);
+    set->offered_bytes += value.length;
+    if ((score > set->recent_score) != set->takes_well_suited &&
+        set->offered_bytes < dictionary_bytes * SAMPLE_DICTIONARIES * CHOOSY_SAMPLES)
+        return;
+    /* All at once, for what a buffer outgrows stays resident. */
+    size_t room = dictionary_bytes * SAMPLE_DICTIONARIES + MOST_BYTES_OF_VALUE - buffer_length(&set->values);
+    if (!buffer_reserve(&set->values, room) || !buffer_reserve(&set->lengths, sizeof value.length)) return;
+    buffer_append_bytes(&set->values, value);
+    buffer_append(&set->lengths, &value.length, sizeof value.length);
+}
+
+static void training_set_conclude(struct training_set *set, bool gave_dictionary) {
+    unsigned failures = gave_dictionary ? 0 : (unsigned)size_min(set->failures + 1, MOST_DOUBLINGS);
+    struct training_set next = {
+        .pause_bytes = buffer_length(&set->values) * SHORTEST_PAUSE_SAMPLES << failures,
+        .failures = failures,
+        .recent_score = set->recent_score,
+        .usual_score = set->usual_score,
+        .takes_well_suited = !gave_dictionary && !set->takes_well_suited,
+    };
+    training_set_free(set);
+    *set = next;
+}
+
 /* ---- Codebooks ---- */
 
 static size_t codebook_weight(const struct codebook *codebook) {

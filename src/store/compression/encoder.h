@@ -2,11 +2,16 @@
  * has one. Its mutex comes after the shards' locks. */
 #pragma once
 
+#include "base/buffer.h"
 #include "store/compression/dictionaries.h"
-#include "store/compression/probe.h"
-#include "store/compression/training_set.h"
 
 enum { MOST_CODEBOOKS = 4 };
+
+/* The strings of eight bytes that a dictionary has, as a Bloom filter. */
+struct phrases {
+    uint64_t *words;
+    unsigned bits; /* of a hash */
+};
 
 /* A dictionary, made ready for compressing. */
 struct codebook {
@@ -14,6 +19,21 @@ struct codebook {
     ZSTD_CDict *prepared;
     struct phrases phrases;
     size_t served_bytes; /* of late */
+};
+
+/* Decides when another dictionary is worth a try, and gathers the values to train it on. All zeros is a new
+ * one.
+ *
+ * A sample takes in turn the values that the present dictionaries suit worse than the average, and those that
+ * they suit better, so each kind in a mix comes to have its own. The pause between samples doubles while they
+ * bring nothing, and ends when the scores fall, which means that the data have changed. */
+struct training_set {
+    struct buffer values, lengths; /* the second of size_t */
+    size_t pause_bytes;            /* of values that pass before the next sample begins */
+    size_t offered_bytes;          /* since it began */
+    unsigned failures;             /* in a row */
+    double recent_score, usual_score;
+    bool takes_well_suited;
 };
 
 struct encoder {
@@ -58,3 +78,6 @@ void encoder_adopt(struct encoder *encoder, unsigned number);
 /* Frees what a flush has outdated, and unless `is_needed`, all that no item uses. It never waits: false if
  * the first is still to be done. */
 bool encoder_tidy(struct encoder *encoder, bool is_needed);
+
+/* As what is encrypted or compressed already does, also in Base64. */
+bool probe_looks_random(struct bytes value);

@@ -4,7 +4,7 @@
 
 #include "base/arithmetic.h"
 #include "base/compiler.h"
-#include "store/memory/region.h"
+#include "store/memory/pool.h"
 
 enum { TICK_MS = 64, ALL_MISSED = (1 << MINIATURES) - 1 };
 

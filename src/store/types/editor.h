@@ -5,7 +5,6 @@
 #include "base/buffer.h"
 #include "store/types/collection.h"
 #include "store/types/edit.h"
-#include "store/types/splice.h"
 
 enum editor_failure {
     EDITOR_NO_MEMORY,

@@ -3,7 +3,61 @@
 #pragma once
 
 #include "store/index/hash.h"
-#include "store/types/leaf.h"
+#include "store/memory/heap.h"
+#include "store/types/cell.h"
+
+/* ---- Leaves ---- */
+
+/* A stretch of a large collection's cells, in their order. It is a blob with pages of its own, so it pins no
+ * slab, and a save holds it by reference; while that lasts it is not written to.
+ *
+ *   | struct leaf | cells ... | free | where each cell starts, in 2 bytes |
+ */
+struct leaf {
+    uint32_t capacity; /* for cells and offsets */
+    uint32_t used;     /* by cells */
+    uint32_t count;
+    char cells[];
+};
+
+enum {
+    LEAF_OVERHEAD_BYTES = sizeof(struct blob) + sizeof(struct leaf),
+    LEAF_OFFSET_BYTES = sizeof(uint16_t),
+    /* A larger leaf has one cell, which so is never copied for the sake of another. */
+    LEAF_MOST_SHARED_BYTES = 32 << 10,
+};
+
+static inline struct blob *leaf_blob(const struct leaf *leaf) {
+    return (struct blob *)(void *)((char *)leaf - offsetof(struct blob, data));
+}
+
+static inline uint16_t *leaf_offsets(const struct leaf *leaf) {
+    return (uint16_t *)(void *)(leaf->cells + leaf->capacity) - leaf->count;
+}
+
+static inline const char *leaf_cell(const struct leaf *leaf, size_t index) {
+    return leaf->cells + leaf_offsets(leaf)[index];
+}
+
+/* The bytes of the cells before this one, which may be one past the last. */
+static inline size_t leaf_offset(const struct leaf *leaf, size_t index) {
+    return index < leaf->count ? leaf_offsets(leaf)[index] : leaf->used;
+}
+
+/* What those cells take of the capacity. */
+static inline size_t leaf_load(const struct leaf *leaf, size_t index) {
+    return leaf_offset(leaf, index) + index * LEAF_OFFSET_BYTES;
+}
+
+static inline size_t leaf_bytes(const struct leaf *leaf) {
+    return round_up_to_pages(LEAF_OVERHEAD_BYTES + (size_t)leaf->capacity);
+}
+
+static inline size_t leaf_bytes_for(size_t load) {
+    return heap_paged_weight_for(sizeof(struct leaf) + load);
+}
+
+/* ---- Trees ---- */
 
 enum { NODE_MOST_CHILDREN = 32, TREE_MOST_LEVELS = 10 };
 
@@ -77,6 +131,26 @@ size_t tree_rank(const struct tree *tree, const struct tree_cursor *cursor);
 
 /* To the start of the next leaf, or the end of the one before. False, with no move, if there is none. */
 bool tree_change_leaf(const struct tree *tree, struct tree_cursor *cursor, bool forwards);
+
+/* ---- Changing (splice.c) ---- */
+
+/* Takes `removed` cells out of a cursor's leaf, and puts `cell` in their place unless it is empty. */
+struct splice {
+    size_t removed;
+    struct bytes cell;
+};
+
+/* Of the trees of one collection. */
+struct tree_memory {
+    size_t bytes;
+    /* Optional. Asked before leaves take more than they did. */
+    bool (*may_grow)(struct tree_memory *memory, size_t more_bytes);
+};
+
+/* Uses up the cursor. False, with the same cells in the tree, if the memory could not be had. A splice that
+ * needs no more room fails only while a save holds the leaf, and the kernel gives none for a copy. */
+bool tree_splice(struct tree *tree, struct tree_memory *memory, struct tree_cursor *cursor,
+                 struct splice splice);
 
 /* ---- Memory ---- */
 
