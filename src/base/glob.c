@@ -49,7 +49,8 @@ enum glob_result glob_advance(struct glob_progress *progress, struct bytes patte
     struct cursor rest = {start + progress->in_pattern, start + pattern.length};
     struct glob_progress now = *progress;
 
-    /* Only the last star is ever tried again: what an earlier one could take, it can take too. */
+    /* A mismatch backtracks to the last star only: any text that an earlier star could skip, the last one
+     * can skip too. */
     for (size_t spent = 0; spent < effort; spent++) {
         const unsigned char *element = rest.at;
         if (element < rest.end && *element == '*') {

@@ -13,7 +13,7 @@ static struct prefix_node *create_node(struct prefix_node *parent, const char *t
     return node;
 }
 
-/* The pointer to the child that goes on as `text` does, or the NULL after the last child. */
+/* The link that points to the child for the next byte of `text`, or the NULL link after the last child. */
 static struct prefix_node **place_of_child(struct prefix_node *node, const char *text) {
     struct prefix_node **place = &node->child;
     while (*place && (*place)->text[node->length] != text[node->length]) place = &(*place)->sibling;
@@ -37,7 +37,8 @@ struct prefix_entry *prefix_tree_find(const struct prefix_tree *tree, struct byt
     return CONTAINER_OF(node->entries.next, struct prefix_entry, link);
 }
 
-/* Takes out the nodes, from this one up, that neither hold an entry nor join two branches. */
+/* Removes this node and then its ancestors, for as long as they neither hold an entry nor join two
+ * branches. */
 static void prune(struct prefix_tree *tree, struct prefix_node *node) {
     while (node && list_is_empty(&node->entries)) {
         struct prefix_node *parent = node->parent, *heir = node->child;

@@ -1,5 +1,5 @@
-/* A radix tree of entries that live inside their owners. It finds those filed under a text, or under any
- * start of it, in a time that follows the text and not the number of entries. All zeros is an empty one. */
+/* A radix tree whose entries are embedded in their owners. Finding the entries for a text, or for its
+ * prefixes, takes time by the text's length and not by the number of entries. All zeros is an empty tree. */
 #pragma once
 
 #include "base/bytes.h"
@@ -9,7 +9,7 @@ struct prefix_node {
     struct prefix_node *parent, *child, *sibling;
     struct list entries;
     size_t length;
-    char text[]; /* from the root on, so that a node never changes when others come and go */
+    char text[]; /* the whole path from the root, so a node never changes when others come and go */
 };
 
 struct prefix_tree {
@@ -28,5 +28,5 @@ void prefix_tree_remove(struct prefix_tree *tree, struct prefix_entry *entry);
 /* The oldest entry with just this text, or NULL. */
 struct prefix_entry *prefix_tree_find(const struct prefix_tree *tree, struct bytes text);
 
-/* From the root on, this leads through the nodes that `text` starts with, and then gives NULL. */
+/* The child of `node` that is a prefix of `text`, or NULL. `node` must be such a prefix itself. */
 struct prefix_node *prefix_tree_descend(const struct prefix_node *node, struct bytes text);

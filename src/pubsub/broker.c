@@ -2,11 +2,12 @@
 
 #include <stdlib.h>
 
+#include "base/arithmetic.h"
 #include "base/clock.h"
 #include "store/collections.h"
 #include "store/compression.h"
 
-enum { MOST_NOTED_BYTES = 4 << 20 };
+enum { MOST_NOTED_BYTES = 4 << 20, WALK_EFFORT = 2048, WALK_BREAK_MS = 1 };
 
 _Thread_local uint64_t broker_author;
 
@@ -26,6 +27,116 @@ struct router *broker_lock(struct broker *broker) {
 
 void broker_unlock(struct broker *broker) {
     pthread_mutex_unlock(&broker->router.queues.mutex);
+}
+
+/* ---- From the router to the queues, with the router's mutex held ---- */
+
+struct fan_out {
+    struct delivery delivery;
+    size_t receivers;
+};
+
+static void deliver_to_members(void *context, struct topic *topic, bool is_undecided) {
+    struct fan_out *fan_out = context;
+    fan_out->delivery.topic = topic->kind == TOPIC_PATTERN || is_undecided ? topic : NULL;
+    fan_out->delivery.is_undecided = is_undecided;
+    fan_out->receivers += topic->member_count;
+    LIST_EACH(link, &topic->members) {
+        event_queue_push(&subscriber_of_member(link)->queue, &fan_out->delivery);
+    }
+}
+
+static size_t send_on_channel(struct router *router, struct bytes channel, struct delivery delivery) {
+    struct fan_out fan_out = {.delivery = delivery};
+    topics_match(&router->topics, TOPIC_CHANNEL, channel, deliver_to_members, &fan_out);
+    topics_match(&router->topics, TOPIC_PATTERN, channel, deliver_to_members, &fan_out);
+    return fan_out.receivers;
+}
+
+static void count_members(void *count, struct topic *topic, bool is_undecided) {
+    (void)is_undecided;
+    *(size_t *)count += topic->member_count;
+}
+
+static size_t count_receivers(struct router *router, struct bytes channel) {
+    size_t count = 0;
+    topics_match(&router->topics, TOPIC_CHANNEL, channel, count_members, &count);
+    topics_match(&router->topics, TOPIC_PATTERN, channel, count_members, &count);
+    return count;
+}
+
+static void warn_members(struct topic *topic, uint64_t serial, uint64_t count) {
+    LIST_EACH(link, &topic->members) {
+        struct subscriber *subscriber = subscriber_of_member(link);
+        if (subscriber->warned_serial == serial) continue;
+        subscriber->warned_serial = serial;
+        event_queue_push(&subscriber->queue, &(struct delivery){.form = FORM_LOSS, .number = count});
+    }
+}
+
+/* Tells every subscriber that could have heard one of these signals that `count` changes went unreported. */
+static void report_loss(struct router *router, uint64_t signals, uint64_t count) {
+    uint64_t serial = ++router->queues.serial;
+    for (size_t kind = 0; kind < TOPIC_KIND_COUNT; kind++) {
+        if (kind == TOPIC_BROADCAST) continue;
+        LIST_EACH(link, &router->topics.kinds[kind].all) {
+            struct topic *topic = CONTAINER_OF(link, struct topic, link);
+            if (reach_signals(&topic->reach) & signals) warn_members(topic, serial, count);
+        }
+    }
+}
+
+static void notify_of(struct router *router, struct shared_event *event, enum store_cause cause) {
+    for (enum keyspace_channel each = CHANNEL_OF_KEY; each <= CHANNEL_OF_EVENT; each++)
+        send_on_channel(
+            router,
+            channels_notification(router->channel_name, each, cause, event->database, event->key).channel,
+            (struct delivery){.event = event, .number = cause, .form = FORM_KEYSPACE + each});
+}
+
+static void notify(struct router *router, struct shared_event *event) {
+    if (!router->topics.kinds[TOPIC_CHANNEL].count && !router->topics.kinds[TOPIC_PATTERN].count) return;
+    if (!router->channel_name && !(router->channel_name = malloc(CHANNEL_NAME_BYTES))) {
+        report_loss(router, (uint64_t)1 << event->cause, 1);
+        return;
+    }
+    notify_of(router, event, event->cause);
+    if (event->cause == CAUSE_SET && event->deadline_ms != STORE_NEVER)
+        notify_of(router, event, CAUSE_DEADLINE);
+}
+
+static void send_to_streams(struct router *router, enum topic_kind kind, struct shared_event *event) {
+    struct fan_out fan_out = {.delivery = {.event = event, .form = FORM_EVENT}};
+    topics_match(&router->topics, kind, event->key, deliver_to_members, &fan_out);
+}
+
+static void route_change(struct router *router, struct shared_event *event) {
+    if (store_cause_writes_value(event->cause) || store_cause_removes(event->cause))
+        send_to_streams(router, TOPIC_STREAM + event_type_of(event->cause), event);
+    if (event->cause != CAUSE_CLEAR) {
+        notify(router, event);
+        tracking_route_change(&router->tracking, event);
+        return;
+    }
+    tracking_invalidate_all(&router->tracking, event->time_ms);
+    if (event->size) report_loss(router, 1U << CAUSE_SET, event->size);
+}
+
+/* Takes over the reference to the event. Returns how many subscriptions a message went to. */
+static size_t route(struct router *router, struct shared_event *event) {
+    size_t receivers = 0;
+    router->queues.serial++;
+    if (event->kind == KIND_CHANGE) route_change(router, event);
+    if (event->kind == KIND_READ) tracking_route_read(&router->tracking, event);
+    if (event->kind == KIND_GRACE) tracking_route_grace(&router->tracking, event);
+    if (event->kind == KIND_VALUE)
+        send_to_streams(router, event->cause == CAUSE_EVICT ? TOPIC_EVICTED_VALUES : TOPIC_EXPIRED_VALUES,
+                        event);
+    if (event->kind == KIND_MESSAGE)
+        receivers =
+            send_on_channel(router, event->key, (struct delivery){.event = event, .form = FORM_MESSAGE});
+    event_release(event, &router->queues.clients->queued_bytes);
+    return receivers;
 }
 
 /* ---- From a step to the router ---- */
@@ -52,21 +163,23 @@ static void route_all(struct store_deferred *deferred) {
     }
     for (struct shared_event *event = oldest; event; event = next) {
         next = event->next;
-        router_route(router, event);
+        route(router, event);
     }
     if (UNLIKELY(broker->unnoted)) {
-        router_report_loss(router, UINT64_MAX, atomic_exchange(&broker->unnoted, 0));
+        report_loss(router, UINT64_MAX, atomic_exchange(&broker->unnoted, 0));
         tracking_invalidate_all(&router->tracking, clock_monotonic_ms());
     }
     broker_unlock(broker);
 }
 
-void broker_note(struct broker *broker, struct store_access *access, struct shared_event *event) {
+/* Locked. Takes over the event, and routes it when the step ends. NULL stands for an event that there was no
+ * memory for. */
+static void note(struct broker *broker, struct store_access *access, struct shared_event *event) {
     notes.broker = broker;
     notes.deferred.before_unlock = hand_in;
     notes.deferred.run = route_all;
     store_defer(access, &notes.deferred);
-    /* A transaction or a script may change any number of keys, and its notes must not pile up. */
+    /* A transaction may change any number of keys, so its notes are routed early when they pile up. */
     if (UNLIKELY(notes.bytes > MOST_NOTED_BYTES)) {
         hand_in(NULL);
         route_all(NULL);
@@ -119,11 +232,11 @@ static void on_change(struct store_observer *observer, const struct store_change
     struct broker *broker = CONTAINER_OF(observer, struct broker, observer);
     if (!change->item || is_of_interest(broker, change->cause, change->item) ||
         may_be_cached(broker, change->item->key))
-        broker_note(broker, change->access, describe(KIND_CHANGE, change));
+        note(broker, change->access, describe(KIND_CHANGE, change));
     if (!change->item || (change->cause != CAUSE_EVICT && change->cause != CAUSE_EXPIRE)) return;
     if (is_of_interest(broker, change->cause == CAUSE_EVICT ? SIGNAL_EVICTED_VALUE : SIGNAL_EXPIRED_VALUE,
                        change->item))
-        broker_note(broker, change->access, describe(KIND_VALUE, change));
+        note(broker, change->access, describe(KIND_VALUE, change));
 }
 
 bool broker_publish(struct broker *broker, struct store_access *step, struct bytes channel,
@@ -131,9 +244,9 @@ bool broker_publish(struct broker *broker, struct store_access *step, struct byt
     struct shared_event *event = event_create(KIND_MESSAGE, channel, message, NULL);
     if (!event) return false;
     struct router *router = broker_lock(broker);
-    *receivers = step ? router_count_receivers(router, channel) : router_route(router, event);
+    *receivers = step ? count_receivers(router, channel) : route(router, event);
     broker_unlock(broker);
-    if (step) broker_note(broker, step, event);
+    if (step) note(broker, step, event);
     return true;
 }
 
@@ -240,4 +353,69 @@ void broker_close(struct broker *broker, struct store_access *access, struct cli
     broker_reset(broker, access, client);
     subscriber_release(subscriber);
     client->subscriber = NULL;
+}
+
+/* ---- Near caches ---- */
+
+static struct shared_event *describe_key(enum event_kind kind, struct store_access *access, struct bytes name,
+                                         const struct store_item *item) {
+    struct shared_event *event = event_create(kind, name, (struct bytes){0}, NULL);
+    if (!event) return NULL;
+    event->time_ms = store_now_ms(access);
+    if (item) event->database = item->database, event->deadline_ms = item->metadata.deadline_ms;
+    return event;
+}
+
+void near_cache_note_read(struct broker *broker, struct store_access *access, struct tracker *reader,
+                          const struct store_key *key) {
+    struct store_item item;
+    struct shared_event *read =
+        describe_key(KIND_READ, access, key->name, store_find(access, key, STORE_PEEK, &item) ? &item : NULL);
+    if (read) {
+        struct tracking_table *table = broker->router.tracking.table;
+        table->marks[tracking_table_slot(table, key->name)]++;
+        reader->references++;
+        read->reader = reader;
+    }
+    note(broker, access, read);
+}
+
+static enum store_visit note_if_in_need(void *context, const struct store_item *item) {
+    const struct grace_walk *walk = context;
+    if (item->metadata.grace_ms && item->metadata.deadline_ms >= walk->since_ms &&
+        interests_cover(walk->broker->router.topics.interests, CAUSE_EXPIRE, item->database, item->key))
+        note(walk->broker, walk->access, describe_key(KIND_GRACE, walk->access, item->key, item));
+    return STORE_KEEP;
+}
+
+int64_t near_caches_tend(struct broker *broker, struct store_access *access, struct grace_walk *walk) {
+    if (!broker->router.tracking.table) return STORE_NEVER;
+    int64_t now_ms = store_now_ms(access);
+    struct tracking *tracking = &broker_lock(broker)->tracking;
+    int64_t next_ms = tracking_tend(tracking, now_ms);
+    if (!near_caches_need_sweep(broker)) {
+        walk->broker = NULL;
+        tracking->walk_due_ms = STORE_NEVER;
+    } else if (!walk->broker && tracking->walk_due_ms <= now_ms) {
+        struct store_scan scan = {.end = STORE_SCAN_END,
+                                  .database = STORE_ALL_DATABASES,
+                                  .with_grace = true,
+                                  .visit = note_if_in_need,
+                                  .context = walk};
+        *walk = (struct grace_walk){broker, access, scan, tracking->walk_due_ms};
+        tracking->walk_due_ms = STORE_NEVER;
+    }
+    broker_unlock(broker);
+    if (walk->broker && !store_scan(access, &walk->scan, WALK_EFFORT)) walk->broker = NULL;
+    return walk->broker ? time_min(next_ms, now_ms + WALK_BREAK_MS) : next_ms;
+}
+
+struct near_cache_stats near_caches_get_stats(struct broker *broker) {
+    const struct tracking_table *table = broker->router.tracking.table;
+    if (!table) return (struct near_cache_stats){0};
+    const struct router *router = broker_lock(broker);
+    struct near_cache_stats stats = {router->tracking.tracker_count, table->keys, table->readings,
+                                     router->topics.kinds[TOPIC_BROADCAST].count};
+    broker_unlock(broker);
+    return stats;
 }

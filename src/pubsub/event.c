@@ -2,6 +2,11 @@
 
 #include <stdlib.h>
 
+#include "base/compiler.h"
+#include "base/number.h"
+
+/* ---- Names for EVENTS ---- */
+
 static const char *const type_names[] = {"set", "del", "evict", "expire", "clear"};
 
 const char *event_type_name(enum event_type type) {
@@ -28,6 +33,63 @@ enum event_type event_type_of(enum store_cause cause) {
     if (cause == CAUSE_CLEAR) return EVENT_CLEAR;
     return store_cause_removes(cause) ? EVENT_DEL : EVENT_SET;
 }
+
+/* ---- Names for keyspace notifications ---- */
+
+static const char *const event_names[] = {
+    [CAUSE_SET] = "set",
+    [CAUSE_APPEND] = "append",
+    [CAUSE_SETRANGE] = "setrange",
+    [CAUSE_INCREMENT] = "incrby",
+    [CAUSE_INCREMENT_FLOAT] = "incrbyfloat",
+    [CAUSE_HSET] = "hset",
+    [CAUSE_HDEL] = "hdel",
+    [CAUSE_HINCRBY] = "hincrby",
+    [CAUSE_HINCRBYFLOAT] = "hincrbyfloat",
+    [CAUSE_SADD] = "sadd",
+    [CAUSE_SREM] = "srem",
+    [CAUSE_SPOP] = "spop",
+    [CAUSE_SINTERSTORE] = "sinterstore",
+    [CAUSE_SUNIONSTORE] = "sunionstore",
+    [CAUSE_SDIFFSTORE] = "sdiffstore",
+    [CAUSE_ZADD] = "zadd",
+    [CAUSE_ZINCR] = "zincr",
+    [CAUSE_ZREM] = "zrem",
+    [CAUSE_ZREMRANGEBYSCORE] = "zremrangebyscore",
+    [CAUSE_ZREMRANGEBYRANK] = "zremrangebyrank",
+    [CAUSE_ZREMRANGEBYLEX] = "zremrangebylex",
+    [CAUSE_ZPOPMIN] = "zpopmin",
+    [CAUSE_ZPOPMAX] = "zpopmax",
+    [CAUSE_LPUSH] = "lpush",
+    [CAUSE_RPUSH] = "rpush",
+    [CAUSE_LPOP] = "lpop",
+    [CAUSE_RPOP] = "rpop",
+    [CAUSE_LSET] = "lset",
+    [CAUSE_LINSERT] = "linsert",
+    [CAUSE_LREM] = "lrem",
+    [CAUSE_LTRIM] = "ltrim",
+    [CAUSE_RENAME_TO] = "rename_to",
+    [CAUSE_DEADLINE] = "expire",
+    [CAUSE_PERSIST] = "persist",
+    [CAUSE_DELETE] = "del",
+    [CAUSE_RENAME_FROM] = "rename_from",
+    [CAUSE_EVICT] = "evicted",
+    [CAUSE_EXPIRE] = "expired",
+};
+
+_Static_assert(COUNT_OF(event_names) == CAUSE_CLEAR, "every change of a key has a name");
+
+struct notification channels_notification(char *space, enum keyspace_channel channel, enum store_cause cause,
+                                          int database, struct bytes key) {
+    bool is_of_key = channel == CHANNEL_OF_KEY;
+    struct bytes event = bytes_of(event_names[cause]);
+    char *end = bytes_copy(space, bytes_of(is_of_key ? "__keyspace@" : "__keyevent@"));
+    end += number_format(end, database);
+    end = bytes_copy(bytes_copy(end, bytes_of("__:")), is_of_key ? key : event);
+    return (struct notification){{space, (size_t)(end - space)}, is_of_key ? event : key};
+}
+
+/* ---- Events ---- */
 
 struct shared_event *event_create(enum event_kind kind, struct bytes key, struct bytes value,
                                   struct blob *blob) {

@@ -1,4 +1,5 @@
-/* Something that happened, stored once and shared by all who hear of it. */
+/* An event is a change, a message or a tracked read. It is stored once, however many subscribers hear of
+ * it. */
 #pragma once
 
 #include <stdatomic.h>
@@ -13,28 +14,44 @@ enum { EVENT_ALL_TYPES = (1 << EVENT_TYPE_COUNT) - 1 };
 /* "set", "del", "evict", "expire" or "clear". */
 const char *event_type_name(enum event_type type);
 
-/* A list such as "set,del" as one bit for each type. If it is false, `unknown` is the word at fault. */
+/* Parses a list such as "set,del" into one bit for each type. On failure, `unknown` is the word at fault. */
 bool event_types_parse(struct bytes list, unsigned *types, struct bytes *unknown);
 
 enum event_type event_type_of(enum store_cause cause);
 
+enum { CHANNEL_STEM_BYTES = 32, CHANNEL_NAME_BYTES = CHANNEL_STEM_BYTES + MAX_KEY_BYTES };
+
+/* Redis's keyspace notifications announce each change on two channels. */
+enum keyspace_channel {
+    CHANNEL_OF_KEY,   /* __keyspace@<db>__:<key> carries the event's name */
+    CHANNEL_OF_EVENT, /* __keyevent@<db>__:<event> carries the key */
+};
+
+struct notification {
+    struct bytes channel, message;
+};
+
+/* Writes the channel's name to `space`, which needs CHANNEL_STEM_BYTES plus the length of the key or of
+ * the event's name. */
+struct notification channels_notification(char *space, enum keyspace_channel channel, enum store_cause cause,
+                                          int database, struct bytes key);
+
 enum event_kind {
     KIND_CHANGE,
-    KIND_VALUE,   /* an eviction or an expiry once more, with the value, so that others do not keep that alive
-                   */
+    KIND_VALUE,   /* an eviction or expiry with the value; separate, so only VALUES streams hold that */
     KIND_MESSAGE, /* from PUBLISH: `key` is the channel */
     KIND_READ,    /* a client with a near cache has read the key */
-    KIND_GRACE,   /* a walk has come upon an item with a grace */
+    KIND_GRACE,   /* the grace walk found an item whose deadline must be broadcast */
 };
 
 struct shared_event {
-    struct shared_event *next; /* until it is routed */
+    struct shared_event *next; /* in the list of events that wait to be routed */
     _Atomic uint32_t references;
     uint32_t step; /* the same for the changes of one atomic step */
     uint8_t kind, cause;
     int16_t database; /* STORE_ALL_DATABASES for a clear of all */
     bool has_grace, is_charged;
-    struct bytes key, value; /* with no data where there is none */
+    struct bytes key, value; /* `data` is NULL if the event has no key, or no value */
     struct blob *blob;       /* holds a large value */
     uint64_t size;           /* of the item's value; for a clear, how many items were loaded */
     int64_t time_ms, deadline_ms;
@@ -45,8 +62,8 @@ struct shared_event {
     char text[];
 };
 
-/* With one reference. It copies the key, and the value unless that lies in `blob`. NULL when memory is short.
- */
+/* Returns an event with one reference, or NULL when memory is short. The key is copied. A large value that
+ * lies in `blob` is shared, and any other is copied. */
 struct shared_event *event_create(enum event_kind kind, struct bytes key, struct bytes value,
                                   struct blob *blob);
 
@@ -55,5 +72,5 @@ static inline size_t event_bytes(const struct shared_event *event) {
     return ALLOCATOR_BYTES + sizeof *event + event->key.length + event->value.length;
 }
 
-/* Any thread. `charged_bytes` is the count that it was added to if it `is_charged`. */
+/* Any thread. Freeing an event that `is_charged` subtracts its size from `charged_bytes`. */
 void event_release(struct shared_event *event, _Atomic size_t *charged_bytes);

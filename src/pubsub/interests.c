@@ -1,6 +1,9 @@
 #include "pubsub/interests.h"
 
 #include "base/arithmetic.h"
+#include "base/glob.h"
+
+/* ---- What a topic could hear ---- */
 
 void reach_extend(struct reach *reach, struct signal_set set, struct bytes prefix) {
     struct signal_set *extended = prefix.length ? &reach->prefixed : &reach->any_key;
@@ -9,7 +12,43 @@ void reach_extend(struct reach *reach, struct signal_set set, struct bytes prefi
     if (prefix.length) reach->prefix = prefix;
 }
 
-/* One pass over a key gives the hashes of all its starts. */
+static uint64_t signals_of_event_channels(struct bytes name, bool is_pattern, int database) {
+    uint64_t signals = 0;
+    for (unsigned cause = 0; cause < CAUSE_CLEAR; cause++) {
+        char space[2 * CHANNEL_STEM_BYTES];
+        struct bytes channel =
+            channels_notification(space, CHANNEL_OF_EVENT, cause, database, bytes_of("")).channel;
+        if (is_pattern ? glob_glance(name, channel) != GLOB_DIFFERS : bytes_equal(name, channel))
+            signals |= (uint64_t)1 << cause;
+    }
+    /* A SET with a deadline also sends `expire`. */
+    return signals >> CAUSE_DEADLINE & 1 ? signals | 1U << CAUSE_SET : signals;
+}
+
+struct reach channels_reach(struct bytes name, bool is_pattern) {
+    struct reach reach = {0};
+    struct bytes literal = is_pattern ? glob_literal_prefix(name) : name, common = bytes_of("__key");
+    if (!bytes_start_with(literal, common) && !bytes_start_with(common, literal)) return reach;
+    for (int database = 0; database < STORE_DATABASES; database++) {
+        char space[2 * CHANNEL_STEM_BYTES];
+        struct bytes none = bytes_of("");
+        struct bytes stem = channels_notification(space, CHANNEL_OF_KEY, CAUSE_SET, database, none).channel;
+        struct signal_set set = {((uint64_t)1 << CAUSE_CLEAR) - 1, (uint16_t)(1U << database)};
+        if (bytes_start_with(literal, stem)) {
+            reach_extend(&reach, set,
+                         (struct bytes){literal.data + stem.length, literal.length - stem.length});
+            continue;
+        }
+        bool may_hear_any_key = literal.length < name.length && bytes_start_with(stem, literal);
+        if (!may_hear_any_key) set.signals = signals_of_event_channels(name, is_pattern, database);
+        if (set.signals) reach_extend(&reach, set, none);
+    }
+    return reach;
+}
+
+/* ---- The filter ---- */
+
+/* The hash grows byte by byte, so one pass over a key gives the hashes of all its prefixes. */
 static uint32_t hash_on(uint32_t hash, char byte) {
     const uint32_t golden_ratio = 0x9E3779B1;
     return (hash + (uint8_t)byte + 1) * golden_ratio;

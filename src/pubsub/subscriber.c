@@ -2,6 +2,141 @@
 
 #include <stdlib.h>
 
+#include "base/arithmetic.h"
+#include "base/log.h"
+
+enum {
+    HALF_BYTES_FOR_CHANGES = 2 << 20,
+    HALF_BYTES_FOR_MESSAGES = 32 << 20,
+    BEHIND_BYTES = 16 << 10,
+    FIRST_CAPACITY = 4,
+    GLOB_EFFORT = 16 << 10,
+};
+
+static bool may_be_lost(const struct delivery *delivery) {
+    return delivery->form <= FORM_LOSS;
+}
+
+/* A queue that is behind may only use a part of the budget, which leaves room for clients that keep up. */
+static bool budget_allows(const struct event_queue *queue, const struct delivery *delivery, size_t bytes) {
+    const struct clients *clients = queue->budget->clients;
+    size_t budget = queue->budget->max_client_buffers, queued = clients->queued_bytes + bytes;
+    if (queue->filling.bytes > BEHIND_BYTES && queued > budget / (may_be_lost(delivery) ? 4 : 2))
+        return false;
+    return clients->held_bytes + queued <= (may_be_lost(delivery) ? budget / 8 * 7 : budget);
+}
+
+static bool append(struct event_queue *queue, const struct delivery *delivery) {
+    struct queue_half *half = &queue->filling;
+    struct shared_event *event = delivery->event;
+    size_t bytes = sizeof *delivery + (event ? event_bytes(event) : 0);
+    /* An empty half takes an event of any size. A change that was queued for one of a client's channels is
+     * queued for the others too, so that it never counts as both heard and lost. */
+    bool is_full = may_be_lost(delivery) ? half->bytes + bytes > HALF_BYTES_FOR_CHANGES &&
+                                               queue->taken_serial != queue->budget->serial
+                                         : half->bytes + bytes > HALF_BYTES_FOR_MESSAGES;
+    size_t added = half->end == half->capacity ? size_max(half->capacity / 2, FIRST_CAPACITY) : 0;
+    size_t cost = added * sizeof *delivery + (event && !event->is_charged ? event_bytes(event) : 0);
+    if ((is_full && half->end > 0) || !budget_allows(queue, delivery, cost)) return false;
+    if (added) {
+        struct delivery *grown = realloc(half->deliveries, (half->capacity + added) * sizeof *grown);
+        if (!grown) return false;
+        half->deliveries = grown;
+        half->capacity += added;
+    }
+    if (cost) queue->budget->clients->queued_bytes += cost;
+    if (event) event->references++;
+    if (event) event->is_charged = true;
+    if (delivery->topic) delivery->topic->references++;
+    half->deliveries[half->end++] = *delivery;
+    half->bytes += bytes;
+    queue->taken_serial = queue->budget->serial;
+    return true;
+}
+
+static void count_loss(struct event_queue *queue, const struct delivery *delivery) {
+    struct delivery *loss = &queue->filling.loss;
+    loss->form = FORM_LOSS;
+    loss->number +=
+        delivery->form == FORM_LOSS ? delivery->number : queue->lost_serial != queue->budget->serial;
+    queue->lost_serial = queue->budget->serial;
+}
+
+void event_queue_push(struct event_queue *queue, const struct delivery *delivery) {
+    struct client *client = queue->client;
+    if (client->killed) return;
+    if (may_be_lost(delivery)) {
+        /* After one loss, changes are dropped until the halves are swapped, so the gap is in one place. */
+        if (queue->filling.loss.number || !append(queue, delivery)) count_loss(queue, delivery);
+    } else if (!append(queue, delivery)) {
+        log_warning("closing client %s: there is no room for more messages or invalidations, and %zu bytes "
+                    "wait for it",
+                    client->peer, queue->filling.bytes);
+        queue->budget->clients->closed_for_memory++;
+        client_kill(client);
+    }
+    if (!*queue->has_mail && !atomic_exchange(queue->has_mail, true)) client->wake(client);
+}
+
+const struct delivery *event_queue_peek(const struct event_queue *queue, size_t ahead) {
+    const struct queue_half *half = &queue->draining;
+    if (half->start + ahead < half->end) return &half->deliveries[half->start + ahead];
+    return half->start + ahead == half->end && half->loss.number ? &half->loss : NULL;
+}
+
+void event_queue_pop(struct event_queue *queue) {
+    struct queue_half *half = &queue->draining;
+    _Atomic size_t *queued_bytes = &queue->budget->clients->queued_bytes;
+    if (half->start == half->end) {
+        half->loss.number = 0;
+        return;
+    }
+    const struct delivery *delivery = &half->deliveries[half->start++];
+    if (delivery->is_undecided) queue->progress = (struct glob_progress){0};
+    if (delivery->event) event_release(delivery->event, queued_bytes);
+    if (delivery->topic) topic_release(delivery->topic);
+    if (half->start < half->end) return;
+    *queued_bytes -= half->capacity * sizeof *delivery;
+    free(half->deliveries);
+    *half = (struct queue_half){.loss = half->loss};
+}
+
+void event_queue_decide(struct event_queue *queue) {
+    struct delivery *delivery = &queue->draining.deliveries[queue->draining.start];
+    char space[CHANNEL_NAME_BYTES];
+    struct bytes text = delivery->form == FORM_KEYSPACE || delivery->form == FORM_KEYEVENT
+                            ? delivery_notification(space, delivery).channel
+                            : delivery->event->key;
+    enum glob_result result = glob_advance(&queue->progress, delivery->topic->name, text, GLOB_EFFORT);
+    if (result == GLOB_DIFFERS) event_queue_pop(queue);
+    if (result != GLOB_MATCHES) return;
+    delivery->is_undecided = false;
+    queue->progress = (struct glob_progress){0};
+}
+
+bool event_queue_swap(struct event_queue *queue) {
+    if (event_queue_peek(queue, 0)) return true;
+    queue->draining = queue->filling;
+    queue->filling = (struct queue_half){0};
+    bool has_mail = event_queue_peek(queue, 0) != NULL;
+    *queue->has_mail = has_mail;
+    return has_mail;
+}
+
+bool event_queue_refill(struct event_queue *queue) {
+    if (event_queue_peek(queue, 0)) return true;
+    pthread_mutex_lock(&queue->budget->mutex);
+    bool has_more = event_queue_swap(queue);
+    pthread_mutex_unlock(&queue->budget->mutex);
+    return has_more;
+}
+
+void event_queue_clear(struct event_queue *queue) {
+    while (event_queue_swap(queue)) event_queue_pop(queue);
+}
+
+/* ---- Subscribers ---- */
+
 struct subscriber *subscriber_of(struct client *client, struct queue_budget *budget) {
     struct subscriber *present = client->subscriber;
     struct subscriber *subscriber = present ? NULL : malloc(sizeof *subscriber);

@@ -3,9 +3,8 @@
 #include <stdlib.h>
 
 #include "base/glob.h"
-#include "pubsub/channels.h"
 
-/* Comparisons beyond a glance, for all the globs that one text meets. Writers wait for them. */
+/* Writers wait while a text is matched. So beyond a glance each, all globs share this many comparisons. */
 enum { LEAST_ALLOWANCE = 4096, ALLOWANCE_PER_BYTE = 8 };
 
 void topics_init(struct topics *topics) {
@@ -104,7 +103,8 @@ static void drop_if_deserted(struct topics *topics, struct topic *topic) {
     topic_release(topic);
 }
 
-/* As if the topic were its own. The name is in the topic, and in a leaf and a fork of each tree. */
+/* Each member is charged for the whole topic, as if nobody shared it. The name is stored in the topic, and
+ * in at most one leaf and one fork of each tree. */
 static size_t membership_bytes(const struct topic *topic) {
     size_t nodes = topic->kind == TOPIC_CHANNEL ? 2 : 4;
     return sizeof(struct membership) + sizeof *topic + (nodes + 2) * sizeof(struct prefix_node) +

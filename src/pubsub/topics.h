@@ -1,5 +1,8 @@
-/* What can be listened to, and who does. Equal names are one topic, and a text is only compared with those
- * whose literal prefix it starts with. Not thread-safe, but for topic_release. */
+/* A topic is anything that a client can subscribe to: a channel, a pattern, a BCAST prefix or the glob of
+ * an EVENTS stream. Clients that give the same name share one topic, and each has a membership in it. A
+ * key or channel is only compared with the globs whose literal prefix it starts with.
+ *
+ * Only topics_reach and topic_release are thread-safe. */
 #pragma once
 
 #include "base/prefix_tree.h"
@@ -9,7 +12,7 @@ enum topic_kind {
     TOPIC_CHANNEL,
     TOPIC_PATTERN,
     TOPIC_BROADCAST, /* a prefix of keys, for CLIENT TRACKING BCAST */
-    TOPIC_STREAM,    /* a glob for keys; one kind for each enum event_type, and then these: */
+    TOPIC_STREAM,    /* a glob for keys; add an enum event_type to get the kind */
     TOPIC_EVICTED_VALUES = TOPIC_STREAM + EVENT_TYPE_COUNT,
     TOPIC_EXPIRED_VALUES,
     TOPIC_KIND_COUNT,
@@ -26,7 +29,7 @@ struct topic {
     char text[];
 };
 
-/* One listener's topics. */
+/* The topics of one subscriber. */
 struct memberships {
     struct list all[TOPIC_KIND_COUNT]; /* the oldest first */
     unsigned counts[TOPIC_KIND_COUNT];
@@ -47,28 +50,29 @@ struct topics {
         _Atomic size_t count;
         struct prefix_tree by_name, by_prefix;
     } kinds[TOPIC_KIND_COUNT];
-    struct interests *_Atomic interests; /* from the first topic that could hear a change */
+    struct interests *_Atomic interests; /* NULL until some topic could hear a change */
     size_t hearing_changes;
 };
 
 void topics_init(struct topics *topics);
 void memberships_init(struct memberships *memberships);
 
-/* It may take long, and needs no lock. */
+/* Can be slow for a pattern, so call it before taking the router's mutex. */
 struct reach topics_reach(enum topic_kind kind, struct bytes name);
 
-/* Joining twice is joining once. False when memory is short. */
+/* Does nothing if the owner is a member already. False when memory is short. */
 bool topics_join(struct topics *topics, struct memberships *owner, enum topic_kind kind, struct bytes name,
                  struct reach reach);
 void topics_leave(struct topics *topics, struct membership *membership);
 
-/* NULL if there is none, both. */
+/* Both return NULL if there is none. */
 struct topic *topics_find(const struct topics *topics, enum topic_kind kind, struct bytes name);
 struct membership *memberships_find(const struct memberships *memberships, const struct topic *topic);
 
 typedef void topic_visitor(void *context, struct topic *topic, bool is_undecided);
 
-/* Visits the topics of this kind that take in `text`, and those whose glob is too slow to tell. */
+/* Visits the topics of this kind that match `text`. A glob that is too slow to decide here is visited with
+ * `is_undecided`, and its subscribers finish the match on their own threads. */
 void topics_match(const struct topics *topics, enum topic_kind kind, struct bytes text, topic_visitor *visit,
                   void *context);
 

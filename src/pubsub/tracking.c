@@ -1,17 +1,78 @@
 #include "pubsub/tracking.h"
 
 #include <stdlib.h>
+#include <xxhash.h>
 
 #include "base/arithmetic.h"
 
-enum { KEYS_PER_STEP = 1024, BUDGET_SHARE = 4 };
+enum { KEYS_PER_SLICE = 1024, BUDGET_SHARE = 4 };
 
 void tracking_init(struct tracking *tracking, struct queue_budget *queues, const struct topics *topics) {
     *tracking = (struct tracking){.queues = queues, .topics = topics, .walk_due_ms = STORE_NEVER};
     list_init(&tracking->trackers);
 }
 
+/* ---- Keeping invalidations behind replies ---- */
+
+static _Atomic int64_t *slot_of(const struct tracker *tracker, struct bytes key) {
+    return &tracker->reply_ends[XXH3_64bits(key.data, key.length) % TRACKER_SLOTS];
+}
+
+void tracker_note_read(struct tracker *tracker, struct bytes key, int64_t reply_end) {
+    *slot_of(tracker, key) = reply_end;
+    tracker->last_reply_end = reply_end;
+}
+
+void tracker_finish_reply(struct tracker *tracker, int64_t reply_end) {
+    for (size_t i = 0; i < TRACKER_SLOTS; i++)
+        if (tracker->reply_ends[i] == REPLY_UNFINISHED) tracker->reply_ends[i] = reply_end;
+    tracker->last_reply_end = reply_end;
+}
+
+/* Sends the invalidation once the output has reached `position`. With REPLY_UNFINISHED, the position is
+ * that of the last reply that read the key. */
+static void send_or_hold(struct tracker *tracker, struct shared_event *key, struct topic *prefix,
+                         int64_t position) {
+    struct delivery delivery = {.event = key, .topic = prefix, .form = FORM_INVALIDATION};
+    if (!tracker->target) {
+        event_queue_push(&tracker->own->queue, &delivery);
+    } else if (tracker->target->is_closed) {
+        tracker->is_broken = true;
+        event_queue_push(
+            &tracker->own->queue,
+            &(struct delivery){.form = FORM_BROKEN_REDIRECT, .number = (uint64_t)tracker->mode.redirect_id});
+    } else {
+        if (position == REPLY_UNFINISHED)
+            position = key ? *slot_of(tracker, key->key) : tracker->last_reply_end;
+        bool must_wait = position > tracker->sent;
+        if (must_wait && position < tracker->first_release) tracker->first_release = position;
+        if (position == REPLY_UNFINISHED) tracker->first_release = 0;
+        delivery.number = (uint64_t)position;
+        event_queue_push(must_wait ? &tracker->held : &tracker->target->queue, &delivery);
+    }
+}
+
+/* `key` is NULL for all keys. `prefix` is the BCAST prefix that matched, if any. */
+static void invalidate(struct tracker *tracker, struct shared_event *key, struct topic *prefix) {
+    send_or_hold(tracker, key, prefix, REPLY_UNFINISHED);
+}
+
+/* Invalidations that must wait longer are pushed again, which puts them in the queue's other half. */
+void tracker_note_sent(struct tracker *tracker, int64_t sent) {
+    tracker->sent = sent;
+    if (sent < tracker->first_release) return;
+    tracker->first_release = INT64_MAX;
+    event_queue_swap(&tracker->held);
+    for (const struct delivery *held; (held = event_queue_peek(&tracker->held, 0));
+         event_queue_pop(&tracker->held))
+        send_or_hold(tracker, held->event, held->topic, (int64_t)held->number);
+}
+
 /* ---- Trackers ---- */
+
+static void release_tracker(struct tracker *tracker) {
+    if (--tracker->references == 0) free(tracker);
+}
 
 bool tracking_start(struct tracking *tracking, struct subscriber *own, struct tracking_mode mode,
                     struct subscriber *target) {
@@ -51,14 +112,14 @@ void tracking_stop(struct tracking *tracking, struct subscriber *own) {
     list_remove(&tracker->link);
     own->tracker = NULL;
     tracker->own = NULL;
-    tracker_release(tracker);
+    release_tracker(tracker);
     if (--tracking->tracker_count == 0) tracking_table_clear(tracking->table);
 }
 
 void tracking_lose_target(struct tracking *tracking, const struct subscriber *target) {
     LIST_EACH(link, &tracking->trackers) {
         struct tracker *tracker = CONTAINER_OF(link, struct tracker, link);
-        if (tracker->target == target) tracker_invalidate(tracker, NULL, NULL);
+        if (tracker->target == target) invalidate(tracker, NULL, NULL);
     }
 }
 
@@ -67,7 +128,7 @@ void tracking_lose_target(struct tracking *tracking, const struct subscriber *ta
 static void tell(struct tracker *tracker, struct shared_event *key, struct topic *prefix) {
     if (!tracker || !tracker->own) return;
     bool is_its_own = key && key->kind == KIND_CHANGE && key->author == tracker->held.client->id;
-    if (!is_its_own || !tracker->mode.no_loop) tracker_invalidate(tracker, key, prefix);
+    if (!is_its_own || !tracker->mode.no_loop) invalidate(tracker, key, prefix);
 }
 
 static void tell_members(void *key, struct topic *prefix, bool is_undecided) {
@@ -78,7 +139,7 @@ static void tell_members(void *key, struct topic *prefix, bool is_undecided) {
 }
 
 static void forget(struct tracking *tracking, struct tracked_key *key) {
-    for (size_t i = 0; i < key->reader_count; i++) tracker_release(key->readers[i]);
+    for (size_t i = 0; i < key->reader_count; i++) release_tracker(key->readers[i]);
     tracking_table_remove(tracking->table, key);
 }
 
@@ -86,7 +147,8 @@ static void tell_readers(const struct tracked_key *key, struct shared_event *eve
     for (size_t i = 0; i < key->reader_count; i++) tell(key->readers[i], event, NULL);
 }
 
-/* With no memory for an event that names the key, all keys are invalidated. */
+/* Removes a key that has expired, was cleared or is over the limit, and tells whoever relied on the table
+ * for it. If there is no memory for an event that names the key, they are told to drop all keys. */
 static void retire(struct tracking *tracking, struct tracked_key *key, int64_t now_ms) {
     bool is_current = key->generation == tracking->table->generation;
     bool is_broadcast = key->database != STORE_ALL_DATABASES;
@@ -112,7 +174,7 @@ static bool is_over_limit(const struct tracking *tracking, size_t more_keys) {
 void tracking_invalidate_all(struct tracking *tracking, int64_t now_ms) {
     if (!tracking->table) return;
     LIST_EACH(link, &tracking->trackers) {
-        tracker_invalidate(CONTAINER_OF(link, struct tracker, link), NULL, NULL);
+        invalidate(CONTAINER_OF(link, struct tracker, link), NULL, NULL);
     }
     tracking_table_clear(tracking->table);
     tracking->walk_due_ms = time_min(tracking->walk_due_ms, now_ms);
@@ -150,13 +212,13 @@ void tracking_route_change(struct tracking *tracking, struct shared_event *chang
     if (change->has_grace && !store_cause_removes(change->cause)) tracking_route_grace(tracking, change);
 }
 
-/* Readers that have turned tracking off are taken out before the list grows. */
+/* Before the list of readers grows, those that have turned tracking off are removed from it. */
 static bool add_reader(struct tracking_table *table, struct tracked_key *key, struct tracker *reader) {
     bool is_full = key->reader_count == key->reader_capacity;
     for (size_t i = key->reader_count; i-- > 0;) {
         if (key->readers[i] == reader) return true;
         if (!is_full || key->readers[i]->own) continue;
-        tracker_release(key->readers[i]);
+        release_tracker(key->readers[i]);
         tracking_table_remove_reader(table, key, i);
     }
     if (!tracking_table_add_reader(table, key, reader)) return false;
@@ -171,14 +233,14 @@ void tracking_route_read(struct tracking *tracking, struct shared_event *read) {
         reader->own ? tracking_table_touch(table, STORE_ALL_DATABASES, read->key, read->deadline_ms) : NULL;
     if (!key || !add_reader(table, key, reader)) tell(reader, read, NULL);
     table->marks[tracking_table_slot(table, read->key)]--;
-    tracker_release(reader);
-    for (int i = 0; i < KEYS_PER_STEP && is_over_limit(tracking, 0); i++)
+    release_tracker(reader);
+    for (int i = 0; i < KEYS_PER_SLICE && is_over_limit(tracking, 0); i++)
         retire(tracking, tracking_table_oldest(table), read->time_ms);
 }
 
 int64_t tracking_tend(struct tracking *tracking, int64_t now_ms) {
     struct tracking_table *table = tracking->table;
-    for (int i = 0; i < KEYS_PER_STEP; i++) {
+    for (int i = 0; i < KEYS_PER_SLICE; i++) {
         struct tracked_key *key = tracking_table_oldest(table);
         if (tracking_table_next_deadline(table) <= now_ms) {
             key = table->heap[0];

@@ -1,4 +1,4 @@
-/* The keys that near caches hold: by name, by age and by deadline. Not thread-safe, but for `marks`. */
+/* The keys that near caches hold, indexed by name, by age and by deadline. Only `marks` is thread-safe. */
 #pragma once
 
 #include "pubsub/event.h"
@@ -13,20 +13,20 @@ struct tracked_key {
     struct tracker **readers;
     uint32_t reader_count, reader_capacity;
     uint32_t slot, heap_index, generation, length;
-    int8_t database; /* STORE_ALL_DATABASES if it has readers; else it is a deadline to broadcast */
+    int8_t database; /* STORE_ALL_DATABASES for a key that was read; any other marks a deadline for BCAST */
     char name[];
 };
 
 struct tracking_table {
     uint64_t seed;
-    uint32_t generation;       /* keys of an earlier one are as good as gone, and wait to be freed */
+    uint32_t generation;       /* keys of an earlier generation were cleared, and only wait to be freed */
     size_t keys, readings;     /* of this generation */
-    size_t bytes;              /* of all */
-    struct list by_age;        /* the one that was read longest ago first */
-    struct tracked_key **heap; /* those with a deadline, the earliest first */
+    size_t bytes;              /* of all generations */
+    struct list by_age;        /* least recently read first */
+    struct tracked_key **heap; /* a min-heap of the keys that have a deadline */
     size_t heap_count, heap_capacity;
-    /* For each slot, its keys and the reads that are on their way to it. A writer who finds 0 has nobody to
-     * tell. */
+    /* For each slot, the number of its keys plus the reads of such keys that are not routed yet. Writers
+     * check this without the router's mutex: 0 means that no near cache holds their key. */
     _Atomic uint32_t marks[TRACKING_SLOTS];
     struct tracked_key *slots[TRACKING_SLOTS];
 };
@@ -34,7 +34,7 @@ struct tracking_table {
 /* NULL when memory is short. */
 struct tracking_table *tracking_table_create(void);
 
-/* Once it is empty. */
+/* The table must be empty. */
 void tracking_table_destroy(struct tracking_table *table);
 
 uint32_t tracking_table_slot(const struct tracking_table *table, struct bytes name);
@@ -42,8 +42,8 @@ uint32_t tracking_table_slot(const struct tracking_table *table, struct bytes na
 /* NULL if there is none. */
 struct tracked_key *tracking_table_find(struct tracking_table *table, int database, struct bytes name);
 
-/* Finds or adds it, makes it the youngest, and brings its deadline forward to this one. NULL when memory is
- * short. */
+/* Finds or adds the key, and makes it the most recently read. The key keeps the earlier of its deadline
+ * and this one. NULL when memory is short. */
 struct tracked_key *tracking_table_touch(struct tracking_table *table, int database, struct bytes name,
                                          int64_t deadline_ms);
 
@@ -53,7 +53,7 @@ void tracking_table_remove_reader(struct tracking_table *table, struct tracked_k
 
 void tracking_table_remove(struct tracking_table *table, struct tracked_key *key);
 
-/* Takes no time: it starts a new generation. */
+/* Takes constant time, by starting a new generation. The old keys still have to be removed. */
 void tracking_table_clear(struct tracking_table *table);
 
 static inline struct bytes tracked_name(const struct tracked_key *key) {

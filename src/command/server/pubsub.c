@@ -1,12 +1,52 @@
-/* SUBSCRIBE and its family, PUBLISH and PUBSUB. */
+/* EVENTS, SUBSCRIBE and its family, PUBLISH and PUBSUB. */
 #include <stdlib.h>
 
 #include "command/filter.h"
 #include "command/server/handlers.h"
-#include "command/server/pushes.h"
 #include "command/server/subscription.h"
 
 enum { MOST_CHANNELS = 4096 };
+
+/* ---- EVENTS ---- */
+
+static bool parse_filter(const struct call *call, struct event_filter *filter) {
+    for (size_t i = 1; i < call->count; i++) {
+        struct bytes unknown;
+        if (call_has_word(call, i, "values")) {
+            filter->with_values = true;
+        } else if (call_has_word(call, i, "match") && i + 1 < call->count) {
+            filter->pattern = call->arguments[++i];
+        } else if (!call_has_word(call, i, "types") || i + 1 == call->count) {
+            return call_fail_syntax(call, i);
+        } else if (!event_types_parse(call->arguments[++i], &filter->types, &unknown)) {
+            reply_error(call->reply,
+                        "ERR unknown event type '%.*s': TYPES takes any of set,del,evict,expire,clear",
+                        SHOWN(unknown));
+            return false;
+        }
+    }
+    return true;
+}
+
+void command_events(struct call *call) {
+    struct event_filter filter = {.types = EVENT_ALL_TYPES};
+    struct broker *broker = &call->service->broker;
+    if (call->session->subscription) {
+        reply_error(call->reply, "ERR this connection has subscriptions; RESET ends them");
+        return;
+    }
+    if (!parse_filter(call, &filter) || !subscription_start(call, true)) return;
+    if (broker_join_stream(broker, &call->session->client, &filter)) {
+        reply_ok(call->reply);
+    } else {
+        pushes_flush(call->session, call->reply->out);
+        subscription_end(call->session);
+        call_fail_memory(call);
+    }
+    broker_update_observer(broker, call->access);
+}
+
+/* ---- Channels ---- */
 
 static unsigned count_of_kind(const struct call *call, enum topic_kind kind) {
     const struct subscriber *subscriber = call->session->client.subscriber;
@@ -51,7 +91,7 @@ static void subscribe(const struct call *call, enum topic_kind kind) {
     after_channels_changed(call);
 }
 
-/* What was sent on a channel comes before the word that it is left. */
+/* Messages that wait in the queue are written first, so that none follows the confirmation. */
 static void leave(const struct call *call, enum topic_kind kind, struct bytes name) {
     broker_leave(&call->service->broker, &call->session->client, kind, name);
     pushes_flush(call->session, call->reply->out);
@@ -100,7 +140,7 @@ void command_publish(struct call *call) {
     }
 }
 
-/* The names are matched after the router is free again. */
+/* The glob may be slow, so the channels are collected under the router's mutex and matched after it. */
 void command_pubsub_channels(struct call *call) {
     if (call->count > 3) {
         reply_error(call->reply,

@@ -1,17 +1,17 @@
-/* CLIENT TRACKING, CACHING, GETREDIR and TRACKINGINFO. The errors are Redis's, for clients compare them. */
+/* CLIENT TRACKING, CACHING, GETREDIR and TRACKINGINFO. Clients compare the errors, so they are Redis's. */
 #include "command/server/tracking.h"
 
 #include <stdlib.h>
 
+#include "base/arithmetic.h"
 #include "command/server/handlers.h"
-#include "pubsub/near_caches.h"
 
 enum { MOST_PREFIXES = 1024 };
 
 /* ---- Around other commands ---- */
 
 static bool is_cached(const struct call *call, const struct tracker *tracker) {
-    /* WATCH reads nothing, and of a script only the commands that it runs do. */
+    /* WATCH names keys without reading them, and a script is tracked through the commands that it runs. */
     unsigned not_reads = COMMAND_HAS_EFFECTS | COMMAND_NOT_QUEUED | COMMAND_SCRIPTING;
     if (call->key_count == 0 || call->command->flags & not_reads) return false;
     return tracker->mode.opt_in ? tracker->caching_was_given
@@ -25,7 +25,7 @@ static int64_t end_of_reply(const struct call *call, const struct tracker *track
 
 static void note_reads(const struct call *call, struct tracker *tracker) {
     bool must_hold = tracker->target && call->session->reply_mode == REPLIES_ON;
-    /* The wake brings a call of tracking_note_unsent once this turn's replies are out. */
+    /* Waking the session makes it call tracking_note_unsent once this turn's replies are sent. */
     if (must_hold && tracker->last_reply_end <= tracker->sent) session_wake(call->session);
     for (size_t i = 0; i < call->key_count; i++) {
         if (must_hold) tracker_note_read(tracker, call->keys[i].name, end_of_reply(call, tracker));
@@ -74,6 +74,27 @@ struct request_to_track {
 
 static const char no_target[] = "The client ID you want redirect to does not exist";
 
+struct target_search {
+    struct broker *broker;
+    uint64_t id;
+    bool was_found;
+    struct subscriber *subscriber;
+};
+
+/* The register also has HTTP clients, which cannot be the target of a redirect. */
+static void find_if_sought(void *context, struct client *client) {
+    struct target_search *search = context;
+    search->was_found |= client->id == search->id && client->resp_version != 0;
+}
+
+static void hold_if_sought(void *context, struct client *client) {
+    struct target_search *search = context;
+    if (client->id != search->id) return;
+    search->was_found = true;
+    search->subscriber = subscriber_of(client, &search->broker->router.queues);
+    if (search->subscriber) search->subscriber->references++;
+}
+
 static bool refuse_more_prefixes(const struct call *call) {
     reply_error(call->reply, "ERR a connection may track at most %d prefixes", MOST_PREFIXES);
     return false;
@@ -82,7 +103,9 @@ static bool refuse_more_prefixes(const struct call *call) {
 static bool parse_redirect(const struct call *call, size_t index, struct tracking_mode *mode) {
     if (mode->redirect_id) return call_fail(call, "ERR A client can only redirect to a single other client");
     if (!call_integer(call, index, &mode->redirect_id)) return false;
-    return call_require(call, near_cache_can_redirect(&call->service->broker, mode->redirect_id), no_target);
+    struct target_search target = {.id = (uint64_t)mode->redirect_id};
+    clients_each(&call->service->clients, find_if_sought, &target);
+    return call_require(call, target.was_found, no_target);
 }
 
 static bool parse_options(const struct call *call, struct request_to_track *request) {
@@ -136,7 +159,7 @@ static bool check_apart(const struct call *call, struct bytes prefix, struct byt
     return false;
 }
 
-/* Sorted, as in Redis. The empty one may come on top of the most. */
+/* Lists the prefixes sorted, as Redis does. The empty prefix may come on top of MOST_PREFIXES. */
 static size_t list_prefixes(const struct tracker *tracker, struct bytes prefixes[MOST_PREFIXES + 1]) {
     size_t count = 0;
     if (!tracker) return 0;
@@ -161,16 +184,51 @@ static bool check_prefixes(const struct call *call, const struct request_to_trac
     return true;
 }
 
+static void turn_off(const struct call *call) {
+    struct broker *broker = &call->service->broker;
+    broker_leave_kind(broker, &call->session->client, TOPIC_BROADCAST);
+    tracking_stop(&broker_lock(broker)->tracking, call->session->client.subscriber);
+    broker_unlock(broker);
+    broker_update_observer(broker, call->access);
+    call->session->tracker = NULL;
+}
+
+/* Takes over the reference to `target`. False when memory is short. */
+static bool start_tracker(const struct call *call, struct tracking_mode mode, struct subscriber *target) {
+    struct broker *broker = &call->service->broker;
+    struct subscriber *own = subscriber_of(&call->session->client, &broker->router.queues);
+    struct tracking *tracking = &broker_lock(broker)->tracking;
+    bool has_started = own && tracking_start(tracking, own, mode, target);
+    broker_unlock(broker);
+    if (!has_started) subscriber_release(target);
+    if (has_started) call->session->tracker = own->tracker;
+    return has_started;
+}
+
+/* Turns tracking on, or changes its mode and adds prefixes. */
 static bool turn_on(const struct call *call, struct request_to_track *request) {
     if (!check_mode(call, request) || !check_prefixes(call, request)) return false;
     if (request->mode.broadcast && request->prefix_count == 0)
         request->prefixes[request->prefix_count++] = bytes_of("");
-    struct client *client = &call->session->client;
-    enum near_cache_result result = near_cache_start(&call->service->broker, call->access, client,
-                                                     request->mode, request->prefixes, request->prefix_count);
-    call->session->tracker = client->subscriber ? client->subscriber->tracker : NULL;
-    return call_require(call, result != NEAR_CACHE_NO_TARGET, no_target) &&
-           (result == NEAR_CACHE_STARTED || call_fail_memory(call));
+    struct broker *broker = &call->service->broker;
+    struct target_search target = {.broker = broker, .id = (uint64_t)request->mode.redirect_id};
+    if (target.id) clients_each(&call->service->clients, hold_if_sought, &target);
+    if (target.id && !target.subscriber)
+        return call_require(call, target.was_found, no_target) && call_fail_memory(call);
+    bool was_on = call->session->tracker != NULL;
+    if (!start_tracker(call, request->mode, target.subscriber)) return call_fail_memory(call);
+    bool has_joined = true;
+    for (size_t i = 0; has_joined && i < request->prefix_count; i++)
+        has_joined = broker_join(broker, &call->session->client, TOPIC_BROADCAST, request->prefixes[i]);
+    if (!has_joined && !was_on) turn_off(call);
+    broker_update_observer(broker, call->access);
+    if (request->prefix_count) {
+        /* The store may already hold items with a grace under the new prefixes. */
+        struct tracking *tracking = &broker_lock(broker)->tracking;
+        tracking->walk_due_ms = time_min(tracking->walk_due_ms, store_now_ms(call->access));
+        broker_unlock(broker);
+    }
+    return has_joined || call_fail_memory(call);
 }
 
 void command_client_tracking(struct call *call) {
@@ -179,9 +237,7 @@ void command_client_tracking(struct call *call) {
     if (call_has_word(call, 2, "on")) {
         if (turn_on(call, &request)) reply_ok(call->reply);
     } else if (call_has_word(call, 2, "off")) {
-        if (call->session->tracker)
-            near_cache_stop(&call->service->broker, call->access, &call->session->client);
-        call->session->tracker = NULL;
+        if (call->session->tracker) turn_off(call);
         reply_ok(call->reply);
     } else {
         call_fail_syntax(call, 2);

@@ -1,18 +1,18 @@
-/* What a session with CLIENT TRACKING on does beside running its commands. */
+/* The hooks that a session with CLIENT TRACKING on calls around its commands and turns. */
 #pragma once
 
 #include "command/call.h"
 
-/* After the handler, with the keys still locked. */
+/* Tracks the keys that the command read. Call it after the handler, with the keys still locked. */
 void tracking_after_command(const struct call *call);
 
-/* A request uses up a CLIENT CACHING, also if it is refused. */
+/* CLIENT CACHING applies to one request, even if that request is refused. */
 void tracking_end_caching(struct session *session);
 
-/* They count what the turn writes. */
+/* These keep the tracker's position in the output up to date. */
 void tracking_begin_turn(struct session *session, const struct session_turn *turn);
 void tracking_end_turn(struct session *session, const struct session_turn *turn);
 
-/* Between turns: at most so many bytes wait for the socket. Sends on the invalidations that were held for the
- * replies before those. */
+/* Call it between turns, when at most `bytes` of output wait for the socket. Releases the invalidations
+ * that were held for the replies before those bytes. */
 void tracking_note_unsent(struct session *session, size_t bytes);
