@@ -269,7 +269,7 @@ static void open_libraries(lua_State *state) {
     stack_set_function(state, "clock", read_cpu_seconds);
     publish(state, "os");
 
-    if (luaopen.cjson) {
+    if (cjson_library.handle) {
         json_open(state);
         publish(state, "cjson");
     } else {

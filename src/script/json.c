@@ -160,7 +160,7 @@ static int keep_no_buffer(lua_State *state) {
 void json_reset(lua_State *state) {
     struct guard *guard = guard_of(state);
     guard->is_sheltered = guard->may_overdraw = true;
-    luaopen.cjson(state);
+    cjson_library.open(state);
     lua.setfield(state, LUA_REGISTRYINDEX, LIBRARY);
     push_member(state, "encode_keep_buffer");
     lua.pushboolean(state, false);

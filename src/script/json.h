@@ -4,7 +4,7 @@
 
 #include "script/library.h"
 
-/* Pushes the table. luaopen.cjson must be there. */
+/* Pushes the table. cjson must have been loaded. */
 void json_open(lua_State *state);
 
 /* Undoes what a script has set with functions such as encode_max_depth. */

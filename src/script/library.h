@@ -29,13 +29,20 @@
 
 extern struct lua_core { CORE_FUNCTIONS(CORE_POINTER) } lua;
 extern struct lua_auxiliary { AUXILIARY_FUNCTIONS(AUXILIARY_POINTER) } luaL;
-extern struct lua_openers {
-    STANDARD_LIBRARIES(OPENER_POINTER)
-    lua_CFunction cjson; /* NULL if it is not installed */
-} luaopen;
+extern struct lua_openers { STANDARD_LIBRARIES(OPENER_POINTER) } luaopen;
+
+/* Scripts that do not use cjson work without it. */
+extern struct cjson_library {
+    void *handle; /* NULL if cjson could not be loaded; `failure` then says why */
+    lua_CFunction open;
+    struct failure failure;
+} cjson_library;
 
 /* Fills the tables, unless that is done. From one thread at a time. */
 bool library_load(struct failure *failure);
+
+/* Only while there is no Lua state. */
+void library_unload(void);
 
 enum { SHA1_DIGITS = 40 };
 

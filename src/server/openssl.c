@@ -1,6 +1,6 @@
 #include "server/openssl.h"
 
-#include <dlfcn.h>
+#include "base/shared_library.h"
 
 #ifdef MAYFLY_TLS
 
@@ -13,17 +13,16 @@
 
 struct openssl openssl;
 
-static bool find_functions(void *library) {
-#define FIND(name) (openssl.name = (__typeof__(openssl.name))dlsym(library, #name)) &&
-    return OPENSSL_FUNCTIONS(FIND) true;
-}
+#define SYMBOL(name) #name "\0"
 
 bool openssl_load(struct failure *failure) {
     static bool is_loaded;
     if (is_loaded) return true;
-    void *library = dlopen(LIBRARY, RTLD_NOW);
-    is_loaded = library && find_functions(library);
-    return is_loaded || failure_set(failure, "TLS needs OpenSSL, which cannot be loaded: %s", dlerror());
+    struct failure reason;
+    struct shared_library library = {
+        .files = LIBRARY "\0", .symbols = OPENSSL_FUNCTIONS(SYMBOL), .functions = &openssl};
+    is_loaded = shared_library_load(library, &reason) != NULL;
+    return is_loaded || failure_set(failure, "TLS needs OpenSSL, which cannot be loaded: %s", reason.text);
 }
 
 #endif

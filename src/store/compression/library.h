@@ -4,6 +4,9 @@
 #include <stdbool.h>
 #include <zstd.h>
 
+#define ZDICT_STATIC_LINKING_ONLY
+#include <zdict.h>
+
 #include "base/bytes.h"
 
 /* clang-format off */
@@ -16,13 +19,19 @@
 /* NOLINTNEXTLINE(bugprone-macro-parentheses): `name` is being declared */
 #define ZSTD_POINTER(name) __typeof__(ZSTD_##name) *name;
 
-extern struct zstd { ZSTD_FUNCTIONS(ZSTD_POINTER) } zstd;
+extern struct zstd {
+    ZSTD_FUNCTIONS(ZSTD_POINTER)
+    __typeof__(ZDICT_trainFromBuffer) *train;
+} zstd;
 
 enum { COMPRESSION_LEVEL = 1 };
 
 /* Thread-safe. The first failure is logged. */
 bool zstd_load(void);
 
-/* Makes a dictionary of samples that lie in a row. Returns its length, or 0. */
+/* After zstd_load has failed: a sentence that says why. */
+const char *zstd_load_error(void);
+
+/* Trains a dictionary on samples that lie end to end. Returns the dictionary's length, or 0. */
 size_t zstd_train(char *dictionary, size_t capacity, const char *samples, const size_t *lengths,
                   size_t count);
