@@ -16,9 +16,12 @@ enum {
     INSTRUCTIONS_PER_CHECK = 1000,
     MOST_STACK_BYTES = 512 << 10, /* LuaJIT does not limit calls that go through C, as gsub's do */
     ALARM_NS = 50 * NS_PER_MS,
+    SHUTDOWN_GRACE_MS = 100,
+    WRITER_SHUTDOWN_GRACE_MS = 2000,
 };
 
 static _Thread_local struct guard *volatile running;
+static _Atomic int64_t shutdown_began_ns; /* 0 until then */
 
 _Noreturn void guard_stop(struct guard *guard, enum guard_verdict verdict) {
     guard->is_sheltered = true;
@@ -46,6 +49,31 @@ static void plan_collection(struct guard *guard) {
     guard->collect_at_bytes = guard->heap.bytes + guard_room(guard) / 2 + guard->limits.memory_bytes / 32;
 }
 
+/* Time */
+
+void guard_announce_shutdown(void) {
+    int64_t not_begun = 0;
+    atomic_compare_exchange_strong(&shutdown_began_ns, &not_begun, clock_monotonic_ns());
+}
+
+/* Docker kills a daemon 10 seconds after asking it to stop, and the last save has to fit in that time. A
+ * script that has not written is killed almost at once, which leaves no trace. One that has written gets
+ * longer, because nothing can be undone: if it is stopped, the save holds half of its work. */
+static void check_time(struct guard *guard, int64_t now_ns) {
+    if (now_ns >= guard->deadline_ns) guard->is_overdue = true;
+    int64_t began_ns = shutdown_began_ns;
+    if (LIKELY(!began_ns)) return;
+    int64_t passed_ms = (now_ns - began_ns) / NS_PER_MS;
+    if (passed_ms >= SHUTDOWN_GRACE_MS && !guard->limits.is_in_exec) guard_kill(guard);
+    if (passed_ms >= WRITER_SHUTDOWN_GRACE_MS) guard->is_overdue = true;
+}
+
+void guard_poll(struct guard *guard) {
+    if (LIKELY(!guard_must_stop(guard))) return;
+    if (shutdown_began_ns) guard_stop(guard, GUARD_SHUTDOWN);
+    guard_stop(guard, guard->phase == PHASE_KILLED ? GUARD_KILLED : GUARD_TIMEOUT);
+}
+
 /* The alarm. No hook runs inside a library function, and a pattern match can take for ever. So a thread
  * that runs scripts gets a signal for every ALARM_NS of its CPU time. */
 
@@ -64,10 +92,9 @@ static void on_alarm(int signal_number) {
     alarm_is_set = false;
     if (!guard) return;
     int saved_errno = errno;
-    bool was_killed = guard->phase == PHASE_KILLED;
-    if (guard->is_overdue && !guard->is_sheltered)
-        guard_stop(guard, was_killed ? GUARD_KILLED : GUARD_TIMEOUT);
-    guard->is_overdue = was_killed || clock_monotonic_ns() >= guard->deadline_ns;
+    if (guard->is_overdue && !guard->is_sheltered) guard_poll(guard);
+    check_time(guard, clock_monotonic_ns());
+    guard->is_overdue = guard_must_stop(guard);
     set_alarm();
     errno = saved_errno;
 }
@@ -88,16 +115,10 @@ static bool create_alarm(void) {
 
 /* Hooks */
 
-void guard_poll(struct guard *guard) {
-    if (UNLIKELY(atomic_load_explicit(&guard->phase, memory_order_relaxed) == PHASE_KILLED))
-        guard_stop(guard, GUARD_KILLED);
-    if (UNLIKELY(guard->is_overdue)) guard_stop(guard, GUARD_TIMEOUT);
-}
-
 static void on_hook(lua_State *state, lua_Debug *event) {
     struct guard *guard = running;
     if (guard->is_sheltered) return;
-    if (event->event == LUA_HOOKCOUNT && clock_monotonic_ns() >= guard->deadline_ns) guard->is_overdue = true;
+    if (event->event == LUA_HOOKCOUNT) check_time(guard, clock_monotonic_ns());
     guard_poll(guard);
     if (UNLIKELY((uintptr_t)__builtin_frame_address(0) < guard->stack_floor))
         guard_stop(guard, GUARD_TOO_DEEP);
@@ -134,9 +155,12 @@ enum guard_verdict guard_run(struct guard *guard, struct guard_limits limits, in
     if (sigsetjmp(guard->exit, 0) == 0) {
         running = guard;
         if (UNLIKELY(!alarm_is_set) && (has_alarm || create_alarm())) set_alarm();
+        check_time(guard, now_ns);
+        guard_poll(guard);
         work(context);
     }
     running = NULL;
+    guard->has_written = guard->phase == PHASE_WRITING;
     atomic_store_explicit(&guard->phase, PHASE_IDLE, memory_order_relaxed);
     return (enum guard_verdict)guard->verdict;
 }

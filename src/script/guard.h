@@ -16,6 +16,7 @@ enum guard_verdict {
     GUARD_PASSED,
     GUARD_TIMEOUT,
     GUARD_KILLED,
+    GUARD_SHUTDOWN,
     GUARD_MEMORY_LIMIT,
     GUARD_WRITE_LIMIT,
     GUARD_NO_MEMORY,
@@ -33,6 +34,7 @@ struct guard_limits {
     size_t memory_bytes;
     int64_t timeout_ms;
     size_t write_bytes; /* for whoever runs its commands to enforce */
+    bool is_in_exec;    /* other commands of its transaction may have written */
 };
 
 struct guard {
@@ -48,6 +50,7 @@ struct guard {
      * suspends the time limit, so no Lua error may unwind past the code that clears it. */
     volatile sig_atomic_t is_sheltered;
     bool may_overdraw; /* the memory limit is not enforced */
+    bool has_written;  /* set when the script ends */
     unsigned leftovers;
 };
 
@@ -67,6 +70,9 @@ bool guard_begin_writing(struct guard *guard);
 
 /* From any thread. Ends a script that is in PHASE_READING, and returns the phase that it found. */
 enum guard_phase guard_kill(struct guard *guard);
+
+/* From any thread. Cuts short the time of the script that is running, and of all later ones. */
+void guard_announce_shutdown(void);
 
 /* Whether guard_poll would stop it. */
 static inline bool guard_must_stop(const struct guard *guard) {

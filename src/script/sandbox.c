@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "base/arithmetic.h"
+#include "base/log.h"
 #include "base/units.h"
 #include "script/convert.h"
 #include "script/globals.h"
@@ -133,6 +134,7 @@ static void run(void *context) {
 static void reply_with_verdict(const struct sandbox_job *job, enum guard_verdict verdict) {
     static const char *const errors[] = {
         [GUARD_KILLED] = "ERR Script killed by user with SCRIPT KILL",
+        [GUARD_SHUTDOWN] = "ERR the script was stopped, because the server is shutting down",
         [GUARD_NO_MEMORY] = "OOM the system has no memory left for this script",
         [GUARD_TOO_DEEP] = "ERR C stack overflow: the script's calls nest too deeply",
         [GUARD_FOREIGN_NUMBER] =
@@ -167,6 +169,9 @@ static bool attempt_job(struct sandbox *sandbox, const struct sandbox_job *job, 
     if (UNLIKELY(verdict != GUARD_PASSED)) {
         reply_rewind(job->reply, &mark);
         reply_with_verdict(job, verdict);
+        if (verdict == GUARD_SHUTDOWN && sandbox->guard.has_written)
+            log_warning("the shutdown stopped script %s, which had written; its writes so far are kept",
+                        job->script->digest);
     }
     if (UNLIKELY(verdict != GUARD_PASSED || sandbox->guard.heap.peak_bytes > kept_bytes))
         sandbox_clear(sandbox);
