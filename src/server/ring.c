@@ -13,7 +13,7 @@
 
 #include "base/arithmetic.h"
 
-/* With MSG_DONTWAIT, io_uring answers EAGAIN where it would otherwise keep the transfer for later. */
+/* With MSG_DONTWAIT, io_uring answers EAGAIN at once instead of keeping the transfer pending. */
 enum { MESSAGE_FLAGS = MSG_DONTWAIT | MSG_NOSIGNAL };
 
 struct ring {
@@ -51,7 +51,8 @@ void ring_make_empty_calls(void) {
 }
 
 struct ring *ring_create(void) {
-    /* The second came with Linux 5.7, which has the two operations too. */
+    /* FAST_POLL came with Linux 5.7, so it also proves that the kernel has IORING_OP_RECV and
+     * IORING_OP_SEND. */
     const uint32_t needed = IORING_FEAT_SINGLE_MMAP | IORING_FEAT_FAST_POLL;
     struct ring *ring = is_forbidden ? NULL : calloc(1, sizeof *ring);
     if (!ring) return NULL;
@@ -79,8 +80,8 @@ void ring_destroy(struct ring *ring) {
     free(ring);
 }
 
-/* Returns how many the kernel took, from the first on. It reads the queue only during the call, so the others
- * are taken back by writing over them next time. */
+/* Returns how many transfers the kernel accepted, counted from the first. It reads the queue only during the
+ * system call, so the entries that it left need no cancelling: the next call overwrites them. */
 static size_t submit(struct ring *ring, enum transfer_direction direction, const struct transfer *transfers,
                      size_t count) {
     for (size_t i = 0; i < count; i++) {

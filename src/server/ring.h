@@ -1,6 +1,6 @@
-/* Many receives, or many sends, in one system call, through io_uring. A short request costs little but its
- * two ways into the kernel, so sharing them is what is left to save. Nothing stays in flight between calls.
- */
+/* Makes many receives, or many sends, in one system call, through io_uring. Most of a short request's cost is
+ * its two system calls, so connections share them. No transfer stays in flight after ring_transfer
+ * returns. */
 #pragma once
 
 #include <stddef.h>
@@ -21,16 +21,17 @@ struct transfer {
 
 struct ring;
 
-/* Before any ring is made: from now on there are none. */
+/* Makes ring_create return NULL from now on. Call it before any ring is made. */
 void ring_forbid(void);
 
-/* Makes each system call that a ring needs, to no effect, so that a sandbox can object. */
+/* Makes each system call that a ring needs, with arguments that do nothing, to learn whether a seccomp filter
+ * kills the process for it. */
 void ring_make_empty_calls(void);
 
 /* NULL where the kernel lacks io_uring or a sandbox forbids it. */
 struct ring *ring_create(void);
 void ring_destroy(struct ring *ring);
 
-/* Never waits for a socket. With no ring, it makes one call for each. */
+/* Never waits for a socket. If `ring` is NULL, each transfer gets a system call of its own. */
 void ring_transfer(struct ring *ring, enum transfer_direction direction, struct transfer *transfers,
                    size_t count);

@@ -54,7 +54,8 @@ bool round_return_unsent(struct round *round, size_t number, size_t sent_bytes, 
         output->text.failed |= shared->text.failed;
         buffer_clear(&shared->text);
     }
-    /* The worker's buffer for replies may have come here large. */
+    /* take_shared may have swapped in the worker's reply buffer when it was large. Do not keep that in every
+     * slot. */
     if (shared->text.capacity > ROUND_SLOT_BYTES) buffer_free(&shared->text);
     return has_unsent;
 }

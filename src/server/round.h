@@ -1,6 +1,9 @@
-/* Connections with short messages are served together, at the end of a pass of the worker's loop: all are
- * read, their keys are prefetched, their requests run, and all are answered. So they share their system
- * calls, their cache misses overlap, and a client thread with several of them is woken once. */
+/* A round serves the ready connections with short messages together, at the end of an iteration of the
+ * worker's event loop: it reads them all, prefetches their keys, runs their requests, and answers them all.
+ * So they share their system calls, their cache misses overlap, and a client thread with several connections
+ * is woken once.
+ *
+ * This file holds a round's members and replies, and round_play.c serves them. */
 #pragma once
 
 #include "protocol/output.h"
@@ -10,14 +13,14 @@ struct connection;
 
 enum { ROUND_SHORT_BYTES = 4 << 10, ROUND_SLOT_BYTES = 2 * ROUND_SHORT_BYTES };
 
-/* Replies whose text is short, and that have values attached. */
+/* A member's replies that refer to blobs, and so are sent with sendmsg instead of being copied to a slot. */
 struct shared_replies {
     struct output output;
     struct iovec parts[8];
     struct msghdr message;
 };
 
-/* All zeros, but for the ring and the slots, is an empty one. */
+/* An empty round is all zeros, except for `ring` and `slots`. */
 struct round {
     struct ring *ring;
     char *slots; /* one for each member: its requests, then its replies */
@@ -28,21 +31,24 @@ struct round {
     size_t reply_count;
     struct connection *answered[RING_MOST_TRANSFERS];
     struct transfer replies[RING_MOST_TRANSFERS];
-    struct shared_replies shared[RING_MOST_TRANSFERS]; /* for those that have a message */
+    struct shared_replies shared[RING_MOST_TRANSFERS]; /* for the replies whose transfer has a `message` */
 };
 
 static inline char *round_slot(const struct round *round, size_t number) {
     return round->slots + number * ROUND_SLOT_BYTES;
 }
 
-/* Takes a connection out, with its reply if it has one here. Its unread input stays in the socket. */
+/* Removes a connection from the round, with its reply if it has one here. Its unread input stays in the
+ * socket. */
 void round_leave(struct round *round, struct connection *connection);
 
-/* Takes the last replies of the member that is being served, if there is one and their text is short. */
+/* Takes over the final replies of the member being served, to send them with the others. False, with nothing
+ * taken, outside a round or if their text is empty or long. */
 bool round_take_replies(struct round *round, struct connection *connection, int socket,
                         struct output *replies);
 
-/* After the replies have been sent: moves what is left of one to the empty `output`. False if nothing is. */
+/* After the send: moves the unsent part of reply `number` to `output`, which is empty. False if all of it was
+ * sent. */
 bool round_return_unsent(struct round *round, size_t number, size_t sent_bytes, struct output *output);
 
 void round_free(struct round *round);

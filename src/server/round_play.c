@@ -8,7 +8,9 @@ enum { ONE_REQUEST_BYTES = 512 };
 _Static_assert(WORKER_READ_BYTES / ROUND_SLOT_BYTES >= RING_MOST_TRANSFERS,
                "the slots lie in the read space");
 
-/* The rest of a large value is most often there already. It goes to a blob, so the slots are safe. */
+/* Reads again after a receive that filled its slot, since the rest of a large value has usually arrived
+ * already. It reads only into the connection's own memory: the worker's read space holds the slots of the
+ * other members. False if the connection must close. */
 OUT_OF_LINE static bool read_on(struct connection *connection) {
     const struct round *round = &connection->worker->round;
     bool is_answered = round->reply_count > 0 && round->answered[round->reply_count - 1] == connection;
@@ -44,7 +46,8 @@ static void on_sent(struct round *round, size_t number) {
         connection_close(connection);
 }
 
-/* A pipeline is long enough to prefetch for itself. */
+/* Guesses and prefetches the key of each short input. A longer one is likely a pipeline, whose batch
+ * prefetches its own keys. */
 static void prefetch_keys(struct worker *worker, const struct transfer *requests, size_t count) {
     struct store_key keys[RING_MOST_TRANSFERS];
     size_t key_count = 0;

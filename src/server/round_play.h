@@ -8,7 +8,7 @@ static inline bool round_suits(const struct connection *connection) {
            input_is_empty(&connection->input) && !connection->input.comes_in_bulk;
 }
 
-/* Plays the round first if it is full. */
+/* Adds the connection to its worker's round. If the round is full, it is served first. */
 void round_join(struct connection *connection);
 
 /* Serves the members of the worker's round, and may close them. */

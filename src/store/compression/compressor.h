@@ -1,12 +1,13 @@
-/* What the rest of the store asks of compression. */
+/* Compression during a load, which cannot wait for the background thread. */
 #pragma once
 
 #include "store/compression.h"
 #include "store/shard/state.h"
 
-/* Locks. For a load, which may not wait for the background and spares nothing: one batch. False if there is
- * none, or `bytes` more would fit. */
+/* Locks. Compresses one batch, hot strings included. False if `bytes` more already fit, or nothing is left to
+ * compress. */
 bool compressor_step_for_load(struct store_compressor *compressor, size_t bytes);
 
-/* For a loading access, whose limits stand still. */
+/* Whether a load should compress before it adds `bytes`. Needs no lock, since the limits do not change during
+ * a load. */
 bool compressor_is_due_in_load(const struct store *store, size_t bytes);

@@ -1,5 +1,8 @@
-/* The dictionaries that compressed values name by number. Each counts against max_memory, and lasts as long
- * as somebody holds it: a shard with such values, the encoder, a save or a load. Thread-safe. */
+/* The zstd dictionaries in use. A compressed value names its dictionary by number.
+ *
+ * A dictionary counts against max_memory, and lives as long as it has a holder: a shard with values that need
+ * it, the encoder, a save or a load. Each holder keeps a dictionary_set of what it holds, and counts only
+ * once for each. Thread-safe. */
 #pragma once
 
 #include "store/compression/library.h"
@@ -19,7 +22,7 @@ struct dictionaries {
     _Atomic size_t count, weight;
 };
 
-/* Those that one holder has, as a bit for each number. */
+/* The dictionaries that one holder holds, as a bit for each number. */
 typedef uint32_t dictionary_set;
 
 static inline dictionary_set dictionary_bit(unsigned number) {
@@ -29,20 +32,22 @@ static inline dictionary_set dictionary_bit(unsigned number) {
 void dictionaries_init(struct dictionaries *dictionaries, struct pool *pool);
 void dictionaries_destroy(struct dictionaries *dictionaries);
 
-/* Holds the one with this content, which is made if need be. Returns its number, or NO_DICTIONARY. */
+/* Holds the dictionary with this content, creating it if need be. Returns its number, or NO_DICTIONARY if
+ * numbers, memory or zstd are lacking. */
 unsigned dictionaries_add(struct dictionaries *dictionaries, dictionary_set *held, struct bytes content);
 
-/* While another holder keeps it. False if `held` has it already, or it is NO_DICTIONARY. */
+/* Holds a dictionary that another holder is keeping alive. False if `held` has it already, or for
+ * NO_DICTIONARY. */
 bool dictionaries_hold(struct dictionaries *dictionaries, dictionary_set *held, unsigned number);
 
-/* Lets go of those in `held` that are also in `which`. */
+/* Releases the dictionaries that are in both `held` and `which`. */
 void dictionaries_release(struct dictionaries *dictionaries, dictionary_set *held, dictionary_set which);
 
 static inline void dictionaries_release_all(struct dictionaries *dictionaries, dictionary_set *held) {
     if (*held) dictionaries_release(dictionaries, held, *held);
 }
 
-/* These are for a holder. */
+/* The last two functions are for a caller that holds the dictionary. */
 bool dictionaries_is_shared(struct dictionaries *dictionaries, unsigned number);
 
 static inline struct bytes dictionaries_content(const struct dictionaries *dictionaries, unsigned number) {

@@ -3,14 +3,16 @@
 #include <stdlib.h>
 
 enum {
-    /* Less would not pay for the time that reads take. */
+    /* A value stays raw unless it shrinks by this share. Less would not pay for decompressing it at each
+     * read. */
     LEAST_SAVED_SHARE = 4,
     /* Shares of max_memory: for one dictionary's content, and for all with their tables. */
     DICTIONARY_SHARE = 640,
     DICTIONARIES_SHARE = 32,
     SHORTEST_DICTIONARY_BYTES = 16 << 10,
     LEARNS_FROM_BYTES = 4 << 20,
-    /* The other numbers are for a LOAD beside the contents. */
+    /* Half of the numbers stay free for a LOAD, whose dictionaries exist beside the present ones for a
+     * while. */
     MOST_LEARNED = (DICTIONARY_NUMBERS - 1) / 2,
     /* A new dictionary must save this share on the part of its sample that it was not trained on. */
     LEAST_GAIN_SHARE = 16,
@@ -24,19 +26,20 @@ void encoder_init(struct encoder *encoder, struct dictionaries *dictionaries) {
 
 /* ---- Probing a value ---- */
 
-enum { STRETCHES = 4, STRETCH_BYTES = 48, PLACES = 48, PHRASE_BYTES = 8, FILTER_DOUBLINGS = 3 };
+enum { WINDOWS = 4, WINDOW_BYTES = 48, SCORED_PHRASES = 48, PHRASE_BYTES = 8, FILTER_DOUBLINGS = 3 };
 
-/* Two random bytes are equal once in 256 times. In Base64 it is once in 64, and in text once in 20. */
+/* The probe counts the pairs of equal bytes in a few windows of the value. Two random bytes are equal once in
+ * 256 times, two of Base64 once in 64, and two of text about once in 20. The thresholds lie between those. */
 enum { RANDOM_FROM_ODDS = 128, RANDOM_ASCII_FROM_ODDS = 48, NOT_ASCII = 0x80 };
 
 bool probe_looks_random(struct bytes value) {
     uint8_t counts[UINT8_MAX + 1] = {0}, bits = 0;
-    size_t stride = value.length / STRETCHES, taken = size_min(stride, STRETCH_BYTES), equal_pairs = 0;
-    for (size_t stretch = 0; stretch < STRETCHES; stretch++) {
-        const uint8_t *at = (const uint8_t *)value.data + stretch * stride + (stride - taken) / 2;
+    size_t stride = value.length / WINDOWS, taken = size_min(stride, WINDOW_BYTES), equal_pairs = 0;
+    for (size_t window = 0; window < WINDOWS; window++) {
+        const uint8_t *at = (const uint8_t *)value.data + window * stride + (stride - taken) / 2;
         for (size_t i = 0; i < taken; i++) equal_pairs += counts[at[i]]++, bits |= at[i];
     }
-    taken *= STRETCHES;
+    taken *= WINDOWS;
     return equal_pairs * (bits & NOT_ASCII ? RANDOM_FROM_ODDS : RANDOM_ASCII_FROM_ODDS) <
            taken * (taken - 1) / 2;
 }
@@ -51,6 +54,7 @@ static size_t hash_phrase(const struct phrases *phrases, const char *at) {
     return phrase * GOLDEN_RATIO >> (64 - phrases->bits);
 }
 
+/* False when memory is short. The caller frees `words`. */
 static bool phrases_collect(struct phrases *phrases, struct bytes dictionary) {
     phrases->bits = floor_log2(size_max(dictionary.length, 64)) + FILTER_DOUBLINGS;
     if (!(phrases->words = calloc(phrases_bytes(phrases), 1))) return false;
@@ -61,10 +65,12 @@ static bool phrases_collect(struct phrases *phrases, struct bytes dictionary) {
     return true;
 }
 
+/* How well a dictionary suits the value: how many of its phrases, taken at even distances, the dictionary
+ * has. */
 static unsigned phrases_score(const struct phrases *phrases, struct bytes value) {
     unsigned score = 0;
-    for (size_t place = 0; place < PLACES; place++) {
-        size_t hash = hash_phrase(phrases, value.data + place * (value.length - PHRASE_BYTES) / PLACES);
+    for (size_t i = 0; i < SCORED_PHRASES; i++) {
+        size_t hash = hash_phrase(phrases, value.data + i * (value.length - PHRASE_BYTES) / SCORED_PHRASES);
         score += (unsigned)(phrases->words[hash / 64] >> hash % 64 & 1);
     }
     return score;
@@ -73,17 +79,19 @@ static unsigned phrases_score(const struct phrases *phrases, struct bytes value)
 /* ---- The training set ---- */
 
 enum {
-    SAMPLE_DICTIONARIES = 12, /* a sample is this many times as long as what is made of it */
+    SAMPLE_DICTIONARIES = 12, /* a sample is this many times as long as its dictionary */
     MOST_BYTES_OF_VALUE = 8 << 10,
     SHORTEST_PAUSE_SAMPLES = 8,
     MOST_DOUBLINGS = 6,
-    /* A sample that fills more slowly than this takes every value. */
+    /* If a sample is still not full after this many times its size was offered, it takes values of any
+     * score. */
     CHOOSY_SAMPLES = 4,
+    /* The spans of the two moving averages of the score. */
     RECENT_VALUES = 64,
     USUAL_VALUES = 4096,
 };
 
-static const double CHANGED_BELOW = 0.7; /* of the usual score */
+static const double CHANGED_BELOW = 0.7; /* a recent score below this share of the usual means new data */
 
 static void training_set_free(struct training_set *set) {
     buffer_free(&set->values);
@@ -114,13 +122,15 @@ static void training_set_offer(struct training_set *set, struct bytes value, uns
     if ((score > set->recent_score) != set->takes_well_suited &&
         set->offered_bytes < dictionary_bytes * SAMPLE_DICTIONARIES * CHOOSY_SAMPLES)
         return;
-    /* All at once, for what a buffer outgrows stays resident. */
+    /* Reserve the whole sample at once, since the blocks that a growing buffer leaves behind stay
+     * resident. */
     size_t room = dictionary_bytes * SAMPLE_DICTIONARIES + MOST_BYTES_OF_VALUE - buffer_length(&set->values);
     if (!buffer_reserve(&set->values, room) || !buffer_reserve(&set->lengths, sizeof value.length)) return;
     buffer_append_bytes(&set->values, value);
     buffer_append(&set->lengths, &value.length, sizeof value.length);
 }
 
+/* Drops the sample, and begins the pause before the next. */
 static void training_set_conclude(struct training_set *set, bool gave_dictionary) {
     unsigned failures = gave_dictionary ? 0 : (unsigned)size_min(set->failures + 1, MOST_DOUBLINGS);
     struct training_set next = {
@@ -136,12 +146,12 @@ static void training_set_conclude(struct training_set *set, bool gave_dictionary
 
 /* ---- Codebooks ---- */
 
-static size_t codebook_weight(const struct codebook *codebook) {
+static size_t codebook_bytes(const struct codebook *codebook) {
     return zstd.sizeof_CDict(codebook->prepared) + phrases_bytes(&codebook->phrases);
 }
 
 static void drop_codebook(struct encoder *encoder, struct codebook *codebook) {
-    pool_recount(encoder->dictionaries->pool, codebook_weight(codebook), 0);
+    pool_recount(encoder->dictionaries->pool, codebook_bytes(codebook), 0);
     zstd.freeCDict(codebook->prepared);
     free(codebook->phrases.words);
     dictionaries_release(encoder->dictionaries, &encoder->held, dictionary_bit(codebook->number));
@@ -155,7 +165,7 @@ static void drop_least_used(struct encoder *encoder) {
     drop_codebook(encoder, least);
 }
 
-/* Somebody holds the dictionary. */
+/* The caller holds the dictionary. False if it has a codebook already, or memory is short. */
 static bool add_codebook(struct encoder *encoder, unsigned number) {
     if (!(dictionary_bit(number) & ~encoder->held)) return false;
     struct bytes content = dictionaries_content(encoder->dictionaries, number);
@@ -167,13 +177,13 @@ static bool add_codebook(struct encoder *encoder, unsigned number) {
     }
     if (encoder->codebook_count == MOST_CODEBOOKS) drop_least_used(encoder);
     dictionaries_hold(encoder->dictionaries, &encoder->held, number);
-    pool_recount(encoder->dictionaries->pool, 0, codebook_weight(&codebook));
+    pool_recount(encoder->dictionaries->pool, 0, codebook_bytes(&codebook));
     encoder->codebooks[encoder->codebook_count++] = codebook;
     encoder->has_memory = true;
     return true;
 }
 
-/* NULL if there is none. */
+/* The codebook with the best score for the value, or NULL if there are no codebooks. */
 static struct codebook *choose(struct encoder *encoder, struct bytes value, unsigned *best_score) {
     struct codebook *best = NULL;
     *best_score = 0;
@@ -232,7 +242,7 @@ void encoder_destroy(struct encoder *encoder) {
 static bool create_context(struct encoder *encoder) {
     if (!zstd_load() || !(encoder->context = zstd.createCCtx())) return false;
     zstd.CCtx_setParameter(encoder->context, ZSTD_c_compressionLevel, COMPRESSION_LEVEL);
-    /* A value's header has both. */
+    /* The length and the dictionary are in our own header (value.h), so the frame need not repeat them. */
     zstd.CCtx_setParameter(encoder->context, ZSTD_c_contentSizeFlag, 0);
     zstd.CCtx_setParameter(encoder->context, ZSTD_c_dictIDFlag, 0);
     return true;
@@ -248,7 +258,7 @@ bool encoder_begin(struct encoder *encoder, uint64_t flushes, size_t max_memory)
     return false;
 }
 
-/* The frame's length, or the value's after a failure. */
+/* Returns the frame's length. After a failure it returns the value's, which reads as nothing saved. */
 static size_t make_frame(const struct encoder *encoder, const ZSTD_CDict *prepared, struct bytes value,
                          char *out) {
     zstd.CCtx_reset(encoder->context, ZSTD_reset_session_only);
@@ -323,7 +333,8 @@ static bool learn(struct encoder *encoder) {
     return learned;
 }
 
-/* One that has served nothing for long stands in the way of new ones, and should go with its last item. */
+/* Drops the codebooks that have lately compressed less than a dictionary's size, but never the last. Their
+ * dictionaries can then go with their last values, and leave room for new ones. */
 static void age_codebooks(struct encoder *encoder) {
     enum { DECAY = 8 };
     for (size_t i = encoder->codebook_count; i-- > 0;) {

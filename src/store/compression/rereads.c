@@ -2,10 +2,12 @@
 
 #include <stddef.h>
 
-/* To make an item raw and compress it again costs about as much as this many reads. */
+/* Making an item raw and later compressing it again costs about as much as decompressing it this many
+ * times. */
 enum { HOT_READS = 6 };
 
-/* Keys that are read once are many, so only some of them wear a count down. */
+/* Keys that are read only once are so many that they would wear every count down. So only one key in
+ * WEAR_SHARE does. */
 enum { COUNT_MASK = 15, SLOT_SHIFT = 16, WEAR_SHIFT = 32, WEAR_SHARE = 4 };
 
 static size_t slot_of(uint64_t hash) {
@@ -28,7 +30,8 @@ void rereads_note(struct rereads *rereads, uint64_t hash) {
     } else if ((slot & COUNT_MASK) + 1 < HOT_READS) {
         slot++;
     } else {
-        /* Again at each round of the count, should a nomination have been lost. */
+        /* The count wraps back to HOT_READS, which nominates the key again in case its nomination was
+         * overwritten. */
         slot = (slot & COUNT_MASK) == COUNT_MASK ? slot - COUNT_MASK + HOT_READS : slot + 1;
         if ((slot & COUNT_MASK) == HOT_READS) {
             rereads->nominees[slot_of(hash) % REREAD_NOMINEES] = hash;

@@ -1,5 +1,8 @@
-/* Finds the compressed items that are read often. Each slot counts the reads of one key, and other keys
- * wear that count down. Thread-safe, without locks: a race loses a count. All zeros is an empty one. */
+/* Finds the compressed items that are read often, so that the compressor can make them raw again.
+ *
+ * Each slot counts the reads of one key. Reads of other keys that hash to the slot wear the count down, and
+ * finally take the slot over. A key whose count gets high enough is nominated to the compressor. Thread-safe
+ * without locks: a race only loses a count. All zeros is an empty table. */
 #pragma once
 
 #include <stdatomic.h>
@@ -9,7 +12,7 @@
 enum { REREAD_SLOTS = 1 << 14, REREAD_NOMINEES = 512 };
 
 struct rereads {
-    _Atomic uint16_t slots[REREAD_SLOTS];       /* a fingerprint and a count */
+    _Atomic uint16_t slots[REREAD_SLOTS];       /* 12 bits of fingerprint, and 4 of count */
     _Atomic uint64_t nominees[REREAD_NOMINEES]; /* hashes that have become hot, or 0 */
     _Atomic bool has_nominees;
 };
@@ -18,5 +21,5 @@ void rereads_note(struct rereads *rereads, uint64_t hash);
 bool rereads_are_many(const struct rereads *rereads, uint64_t hash);
 void rereads_forget(struct rereads *rereads);
 
-/* For one thread. False if there is none. */
+/* For the compressor's thread only. False if no key is nominated. */
 bool rereads_take_nominee(struct rereads *rereads, uint64_t *hash);

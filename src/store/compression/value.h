@@ -1,7 +1,8 @@
 /* A compressed string, in memory and in snapshots:
  *
  *   | dictionary's number 1 | raw length 3 | the blocks of a zstd frame |
- */
+ *
+ * The frame's own header is left out, since the decoder can supply one that fits every value. */
 #pragma once
 
 #include <stdint.h>
@@ -10,8 +11,9 @@
 
 enum {
     COMPRESSED_HEADER_BYTES = 4,
-    FRAME_HEADER_BYTES = 6, /* with no optional field */
-    /* A shorter value has too little to give, and a longer one would keep its shard locked for too long. */
+    FRAME_HEADER_BYTES = 6, /* of a zstd frame with no optional field */
+    /* A shorter value would save too little. A longer one would keep its shard locked too long while a read
+     * decompresses it. */
     SHORTEST_COMPRESSED_BYTES = 96,
     LONGEST_COMPRESSED_BYTES = 4 << 20,
     NO_DICTIONARY = 0,
@@ -34,7 +36,7 @@ static inline void compressed_set_header(char *stored, unsigned dictionary, size
     memcpy(stored, &header, sizeof header);
 }
 
-/* For bytes from outside. Only decompressing tells whether the frame is sound. */
+/* Validates the header of untrusted bytes. Only decompressing shows whether the rest is sound. */
 static inline bool compressed_header_is_sound(struct bytes stored) {
     return stored.length > COMPRESSED_HEADER_BYTES && compressed_dictionary(stored) < DICTIONARY_NUMBERS &&
            compressed_raw_length(stored) > stored.length &&

@@ -7,8 +7,9 @@
  *     15                     6      5      4          0
  *     | fingerprint, never 0 | from main | generation |
  *
- * The generation field counts to twice a ghost's life. That leaves a whole life in which some write to the
- * bucket clears an expired ghost, before the count wraps and it would look young again. */
+ * The generation field wraps after twice a ghost's lifetime, and an expired ghost would then look young
+ * again. Every addition to a bucket clears its expired ghosts, and one almost always comes within that second
+ * lifetime. */
 enum {
     GENERATION_MASK = 2 * GHOST_GENERATIONS - 1,
     FROM_MAIN_FLAG = 2 * GHOST_GENERATIONS,
@@ -27,7 +28,7 @@ static struct ghost_bucket *bucket_of(const struct ghost_table *table, uint64_t 
     return &table->buckets[((hash & UINT32_MAX) * table->buckets_used) >> 32];
 }
 
-/* From bits 32 to 47: the lower ones choose the bucket, and the top ones the shard. */
+/* Uses bits 32 to 47 of the hash, since the lower bits choose the bucket and the top bits the shard. */
 static unsigned fingerprint_of(uint64_t hash) {
     return 1 + (((unsigned)(uint16_t)(hash >> 32) * FINGERPRINT_MAX) >> 16);
 }

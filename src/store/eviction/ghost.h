@@ -1,5 +1,10 @@
-/* Ghosts: what the adaptive policy remembers of evicted keys, two bytes for each. The table is lossy both
- * ways: a full bucket drops its oldest ghost, and under 1% of unknown keys pass for a known one. */
+/* The ghost queue of the adaptive policy: which keys were evicted lately, when, and from which queue. When
+ * such a key is stored again, the policy learns that evicting it was a mistake.
+ *
+ * S3-FIFO describes a FIFO queue of evicted keys. To cost only two bytes a key, this one is a hash table of
+ * fingerprints, the ghosts. Each carries the generation in which it was added, and simply stops counting when
+ * it is too old. The table errs both ways: a full bucket drops its oldest ghost early, and under 1% of
+ * unknown keys match another key's fingerprint. */
 #pragma once
 
 #include <stdbool.h>
@@ -23,14 +28,14 @@ struct ghost {
     unsigned generation; /* the one in which the key was evicted */
 };
 
-/* The memory that holds the ghosts of a shard of `items` items. */
+/* The memory needed for the ghosts of a shard with this many items. */
 size_t ghost_table_bytes(size_t items);
 
 /* Lends the table zeroed memory, aligned to a cache line, or none if NULL. It is unused until ghost_fit. */
 void ghost_attach(struct ghost_table *table, void *memory, size_t bytes);
 
-/* Uses as much of the lent memory as `items` items call for. A change loses the ghosts, so it is made only
- * when the table is off by more than a factor of two. */
+/* Sizes the table for this many items, within the lent memory. Resizing loses the ghosts, so it happens only
+ * when the size is off by more than a factor of two. */
 void ghost_fit(struct ghost_table *table, size_t items);
 
 void ghost_add(struct ghost_table *table, uint64_t hash, bool from_main);
@@ -38,4 +43,5 @@ void ghost_add(struct ghost_table *table, uint64_t hash, bool from_main);
 /* Removes the key's ghost and returns it. */
 struct ghost ghost_take(struct ghost_table *table, uint64_t hash);
 
+/* The address to prefetch for this hash, or NULL. */
 const void *ghost_line(const struct ghost_table *table, uint64_t hash);

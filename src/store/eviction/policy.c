@@ -4,7 +4,7 @@
 static const double PROBATION_START = 0.1;
 static const double PROBATION_MIN = 0.03;
 static const double PROBATION_MAX = 0.9;
-static const double COHORT_SHARE = 1.0 / 32; /* a cohort's name comes round only after PROBATION_MAX */
+static const double COHORT_SHARE = 1.0 / 32; /* so a cohort's number is reused only after PROBATION_MAX */
 static const double NEAR_MISS_SHARE = 1.0 / 6;
 
 /* A key goes straight to main if it returns before this share of main has been judged. */
@@ -12,10 +12,10 @@ static const double QUICK_RETURN_LAPS = 0.5;
 
 enum {
     /* A near miss moves the boundary between the queues by this many items of average size... */
-    STEP_ITEMS = 3,
-    /* ...but a shard with fewer items than this takes no larger steps, or one miss would swing it. */
-    STEP_MIN_SHARD_ITEMS = 64,
-    /* A turnover is as many evictions as the shard has items. */
+    SHIFT_ITEMS = 3,
+    /* ...but a smaller shard is treated as having this many items, or one miss would swing it. */
+    SHIFT_MIN_SHARD_ITEMS = 64,
+    /* The ghost queue's clock. A turnover is as many evictions as the shard has items. */
     GENERATIONS_PER_TURNOVER = 8,
 };
 
@@ -27,11 +27,11 @@ static void update_target(struct policy *policy, const struct queue_sizes *sizes
     policy->probation_target_bytes = (size_t)((PROBATION_START + policy->share_shift) * total_bytes(sizes));
 }
 
-/* The step ignores the size of the item that missed: a miss is a miss. */
+/* The shift ignores the size of the item that missed, since the aim is the fewest misses. */
 static void grow_queue(struct policy *policy, const struct queue_sizes *sizes, enum queue_id queue) {
-    size_t items = sizes->items > STEP_MIN_SHARD_ITEMS ? sizes->items : STEP_MIN_SHARD_ITEMS;
-    double step = STEP_ITEMS / (double)items;
-    double share = PROBATION_START + policy->share_shift + (queue == QUEUE_PROBATION ? step : -step);
+    size_t items = sizes->items > SHIFT_MIN_SHARD_ITEMS ? sizes->items : SHIFT_MIN_SHARD_ITEMS;
+    double shift = SHIFT_ITEMS / (double)items;
+    double share = PROBATION_START + policy->share_shift + (queue == QUEUE_PROBATION ? shift : -shift);
     if (share < PROBATION_MIN) share = PROBATION_MIN;
     if (share > PROBATION_MAX) share = PROBATION_MAX;
     policy->share_shift = share - PROBATION_START;
@@ -41,8 +41,8 @@ static const struct queue_progress *progress_at_eviction(const struct policy *po
     return &policy->progress_at[ghost.generation % GHOST_GENERATIONS];
 }
 
-/* A miss is near if a little more room in the queue that evicted the key would have made it a hit. The
- * margin is the same for both queues, so the steps cancel where room is worth the same to both. */
+/* A miss is near if a little more room in the queue that evicted the key would have made it a hit. The margin
+ * is the same for both queues, so the shifts cancel out where room is worth the same to both. */
 static void learn_from_miss(struct policy *policy, const struct queue_sizes *sizes, struct ghost ghost) {
     enum queue_id queue = ghost.from_main ? QUEUE_MAIN : QUEUE_PROBATION;
     uint64_t evicted_since =
@@ -50,8 +50,9 @@ static void learn_from_miss(struct policy *policy, const struct queue_sizes *siz
     if ((double)evicted_since <= NEAR_MISS_SHARE * total_bytes(sizes)) grow_queue(policy, sizes, queue);
 }
 
-/* Main keeps what is used once a lap, so a key has to return well within a lap to be worth more than the
- * item it displaces. A key that main evicted has already gone a whole lap unused. */
+/* Main keeps any item that is used once a lap. So a returning key is worth more than the item it would
+ * displace only if it came back well within a lap. A key that main evicted has already gone a whole lap
+ * unused. */
 static bool deserves_main(const struct policy *policy, const struct queue_sizes *sizes, struct ghost ghost) {
     if (ghost.from_main) return false;
     uint64_t judged_since =
@@ -112,7 +113,7 @@ struct placement policy_judge(struct policy *policy, const struct queue_sizes *s
         record_eviction(policy, sizes, queue, hash, item_bytes);
         return (struct placement){.evict = true};
     }
-    /* A lap of main costs one use; promotion costs all of them. */
+    /* A second chance in main costs one use. Promotion from probation clears the count. */
     return (struct placement){.queue = QUEUE_MAIN, .state = queue == QUEUE_MAIN ? (uint8_t)(uses - 1) : 0};
 }
 

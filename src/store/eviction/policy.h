@@ -1,14 +1,23 @@
-/* The `adaptive` eviction policy: decisions only. The shard owns the items and the two FIFO queues,
- * and calls in here under its lock. It is S3-FIFO with three more rules:
+/* The `adaptive` eviction policy. It only decides: the shard owns the items and the queues, and calls in here
+ * under its lock.
  *
- * Near misses size the queues. A small probation suits keys that stay popular, and a large one keys that are
- * used for a short while. The boundary settles where both queues have equally many near misses.
+ * The base is S3-FIFO (Yang and others, SOSP 2023). A new key enters a FIFO queue called probation. At the
+ * head of probation it is evicted, unless it was used meanwhile; then it moves to the main queue. At the head
+ * of main, an item that was used gets a second chance, which is another lap through main. Evicted keys are
+ * remembered in the ghost queue (ghost.h). This policy adds three rules:
  *
- * Only a quick return skips probation. This regulates itself: the more keys enter main, the faster it turns,
- * and the sooner the next key has to return. So a loop over somewhat more keys than fit keeps a part cached.
+ * Near misses size the queues. A near miss is a key that returns so soon after its eviction that a slightly
+ * larger queue would have kept it. Each one enlarges the queue that evicted the key, so the boundary settles
+ * where both have equally many. A small probation suits keys that stay popular, and a large one suits keys
+ * that are used for a short while.
  *
- * Uses right after the store do not count, since a job often stores a key, reads it a few times and never
- * comes back. New items are grouped in cohorts, and a use counts once the item's cohort is complete. */
+ * Only a key that returns quickly skips probation. This regulates itself: the more keys enter main, the
+ * shorter its laps, and the sooner the next key has to return. So a loop over somewhat more keys than fit
+ * keeps a part of them cached.
+ *
+ * Uses right after the write do not count, since a job often stores a key, reads it a few times and never
+ * comes back. New items are grouped in cohorts of 1/32 of the shard, and uses count once the item's cohort is
+ * complete. */
 #pragma once
 
 #include <stdbool.h>
@@ -17,7 +26,7 @@
 
 #include "store/eviction/ghost.h"
 
-/* The third is no business of the policy's: its items may not be evicted. */
+/* QUEUE_KEPT holds the items that may not be evicted. The policy never sees them. */
 enum queue_id { QUEUE_PROBATION, QUEUE_MAIN, QUEUE_KEPT, QUEUE_COUNT };
 
 /* Each item carries this many bits for the policy. */
@@ -28,8 +37,8 @@ struct queue_sizes {
     size_t items;
 };
 
-/* An item's state. Up to POLICY_MAX_USES it counts uses. Each value above that names a cohort, a run of
- * items that entered probation together, and says that no use of the item has counted yet. */
+/* An item's state. A value up to POLICY_MAX_USES is its count of uses. A higher value is the number of its
+ * cohort, and means that no use has counted yet. */
 enum {
     POLICY_MAX_USES = 2,
     POLICY_FIRST_COHORT = POLICY_MAX_USES + 1,
@@ -56,21 +65,21 @@ struct policy {
     struct queue_progress progress_at[GHOST_GENERATIONS]; /* as each recent generation began */
 };
 
-/* Where an item goes, at the tail of `queue`, or that it goes out. */
+/* A decision: evict the item, or put it at the tail of `queue` with this state. */
 struct placement {
     bool evict;
     enum queue_id queue;
     uint8_t state;
 };
 
-/* The state of an item after a read or an overwrite. It writes nothing: this is the read path.
- * Uses in the newest cohort do not count, as they tend to belong to the job that stored the item. */
+/* The state of an item after a read or an overwrite. This is on the read path, so it writes nothing to the
+ * policy. */
 static inline uint8_t policy_use(const struct policy *policy, uint8_t state) {
     if (state <= POLICY_MAX_USES) return state < POLICY_MAX_USES ? (uint8_t)(state + 1) : state;
     return state == POLICY_FIRST_COHORT + policy->cohort ? state : 1;
 }
 
-/* Places a key that the shard does not hold. Never evicts it. */
+/* Chooses the queue and state for a new key. It never decides to evict. */
 struct placement policy_admit(struct policy *policy, const struct queue_sizes *sizes, uint64_t hash,
                               size_t item_bytes);
 
@@ -78,14 +87,14 @@ struct placement policy_admit(struct policy *policy, const struct queue_sizes *s
  * shard's, or the sums over all shards. */
 enum queue_id policy_pick_queue(const struct queue_sizes *sizes, size_t probation_target_bytes);
 
-/* Judges the item at the head of `queue`. */
+/* Decides whether the item at the head of `queue` is evicted or goes to the tail of main. */
 struct placement policy_judge(struct policy *policy, const struct queue_sizes *sizes, enum queue_id queue,
                               uint8_t state, uint64_t hash, size_t item_bytes);
 
-/* The memory that the policy wants for remembering evicted keys, for a shard of `items` items. */
+/* The memory that the ghost queue needs for a shard with this many items. */
 size_t policy_ghost_bytes(size_t items);
 
-/* Lends the policy zeroed, page-aligned memory in place of what it had; NULL takes it away. The shard
+/* Lends the ghost queue zeroed, page-aligned memory in place of what it had; NULL takes it away. The shard
  * calls this when the cache is nearly full, and again when its item count has changed a lot. */
 void policy_set_ghost_memory(struct policy *policy, void *memory, size_t bytes);
 

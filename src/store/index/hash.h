@@ -2,7 +2,9 @@
  *
  *   63                                 24 23            6 5            4 3        0
  *   | position: shard, table, tag, rest | home in a table | overflow lane | database |
- */
+ *
+ * The top 40 bits are the key's position. A scan visits keys in the order of their positions, which no
+ * resizing changes. */
 #pragma once
 
 #include <xxhash.h>

@@ -68,7 +68,7 @@ static bool deepen(struct index_memory *memory, struct index **index) {
     return true;
 }
 
-/* How many entries a table stands in. */
+/* How many entries of the directory point to this table. */
 static size_t span_of(const struct index *index, struct table table) {
     return entry_count(index) >>
            (table.prefix_bits - atomic_load_explicit(&index->shard_bits, memory_order_relaxed));
@@ -95,7 +95,7 @@ static size_t roomy_groups_for(size_t keys) {
     return groups_for(keys + keys / 4);
 }
 
-/* Its groups are NULL when memory is short. */
+/* The table's `groups` is NULL when memory is short. */
 static struct table take_table(struct index_memory *memory, size_t group_count, unsigned prefix_bits) {
     group_count = size_min(group_count, TABLE_MOST_PAGES * TABLE_GROUPS_PER_PAGE);
     void *groups = pool_take(memory->pool, group_count * sizeof(struct group));
@@ -173,7 +173,7 @@ static void list_keys(const struct index_owner *owner, struct table table, struc
     keys->count += count;
 }
 
-/* Puts one table in place of those that stand in its entries. */
+/* Replaces the table with this prefix, or its two halves, by one new table. */
 static bool rebuild(struct index *index, const struct index_owner *owner, size_t first_entry,
                     size_t group_count, unsigned prefix_bits) {
     struct table table = take_table(owner->memory, group_count, prefix_bits);

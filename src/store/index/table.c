@@ -27,7 +27,7 @@ void table_remove(struct table table, uint64_t hash, const uint32_t *slot) {
     size_t holder = (size_t)((const char *)slot - (const char *)groups) / sizeof *groups;
     groups[holder].tags[slot - groups[holder].locations] = 0;
     for (uint32_t number = table_home(table, hash); number != holder; number = table_after(table, number)) {
-        /* A count that reached its top no longer knows how many it stands for. */
+        /* A count that has saturated is no longer exact, so it must never fall. */
         uint8_t *overflow = &groups[number].overflows[table_overflow_lane(hash)];
         if (*overflow < UINT8_MAX) --*overflow;
     }

@@ -1,8 +1,10 @@
-/* A few pages of groups, with open addressing, for all the hashes that share a prefix. It maps hashes to the
- * places of records and never sees a key: the caller checks candidates.
+/* One hash table of the index: a few pages, with open addressing, for all the hashes that share a prefix. It
+ * maps hashes to the locations of records. It never sees a key, so a search yields candidates, and the caller
+ * compares their keys.
  *
- * A key's home comes from low bits of its hash, so keys that arrive in the order of a scan still spread over
- * the table. Its tag is the byte after the prefix, so a scan finds a range of positions by the tags alone. */
+ * A key's home group comes from low bits of its hash, so keys that arrive in scan order still spread over the
+ * whole table. Its tag is the byte after the prefix, so a scan can pick out a range of positions by the tags
+ * alone. */
 #pragma once
 
 #if defined(__SSE2__)
@@ -17,13 +19,14 @@
 
 enum { GROUP_LANES = 12, GROUP_OVERFLOW_COUNTS = 4, GROUP_ALL_LANES = (1 << GROUP_LANES) - 1 };
 
-/* One cache line of the index:
+/* A group is one cache line, with 12 lanes for keys:
  *
- *   | 12 tags | 4 overflow counts | 12 places of records, 4 bytes each |
+ *   | 12 tags | 4 overflow counts | 12 locations, 4 bytes each |
  *
- * A tag is one byte of the key's hash, and 0 marks a free lane. An overflow count says how many keys that
- * belong here or earlier had to go on to a later group, so a search knows when to stop and a removal leaves
- * no tombstone. Keys are split over four counts, which ends most searches at the first group. */
+ * A search compares all 12 tags at once. The tag 0 marks a free lane. A key that finds a group full goes on
+ * to the next, and adds one to an overflow count of each group that it passes. So a search can stop at a
+ * count of 0, and a removal needs no tombstone. The hash picks one of four counts, which lets most searches
+ * stop at the first group. */
 struct group {
     uint8_t tags[GROUP_LANES];
     uint8_t overflows[GROUP_OVERFLOW_COUNTS];
@@ -92,7 +95,7 @@ static inline unsigned table_overflow_lane(uint64_t hash) {
     return (hash >> HASH_LANE_SHIFT) % GROUP_OVERFLOW_COUNTS;
 }
 
-/* How many keys it holds before searches get long. */
+/* How many keys a table may hold before searches get long. */
 static inline size_t table_capacity(size_t group_count) {
     return group_count * GROUP_LANES * 6 / 7;
 }
@@ -110,7 +113,7 @@ static inline struct table_search table_search(struct table table, uint64_t hash
                                  group_match(&table.groups[home], table_tag(table, hash))};
 }
 
-/* The next slot whose tag fits, or NULL. */
+/* The next slot whose tag matches, or NULL. */
 static inline uint32_t *table_next(struct table_search *search) {
     struct table table = search->table;
     while (!search->lanes) {
@@ -125,13 +128,13 @@ static inline uint32_t *table_next(struct table_search *search) {
     return &table.groups[search->number].locations[lane];
 }
 
-/* The slot that holds `place` under this hash, or NULL. */
+/* The slot that holds `location` under this hash, or NULL. */
 uint32_t *table_slot_of(struct table table, uint64_t hash, uint32_t location);
 
-/* There must be a free lane. Returns its slot. */
+/* The table must have a free lane. Returns the slot that now holds the location. */
 uint32_t *table_insert(struct table table, uint64_t hash, uint32_t location);
 
 void table_remove(struct table table, uint64_t hash, const uint32_t *slot);
 
-/* Lists the places whose tags lie from `first_tag` to `last_tag`, and returns how many. */
+/* Lists the locations whose tags lie from `first_tag` to `last_tag`, and returns how many. */
 size_t table_list(struct table table, uint8_t first_tag, uint8_t last_tag, uint32_t *locations);

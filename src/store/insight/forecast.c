@@ -8,11 +8,12 @@ enum {
     LARGEST = MINIATURES - 1,
     KEYS_TO_JUDGE_SIZES_BY = 64,
     PRESUMED_ITEM_BYTES = 4 << 10,
-    LARGE_ITEM_SHARE = 256, /* of the limit */
-    /* For the CPU's sake, more than CHEAP_RATE of the keys are sampled only up to this. */
+    LARGE_ITEM_SHARE = 256, /* an item with this share of the limit is always sampled */
+    /* To bound the CPU cost, the rate is lowered under heavy traffic to give at most this many samples, but
+     * not below CHEAP_RATE. */
     MOST_SAMPLES_PER_SECOND = 50000,
     TRAFFIC_SMOOTHING_MS = 10 * MS_PER_SECOND,
-    /* Counts fade with this time constant, but no faster than new ones replace them. */
+    /* Counts fade with this time constant, but no faster than new reads replace them. */
     FADING_MS = 600 * MS_PER_SECOND,
     MOST_UNFADED_MS = 5 * FADING_MS,
     SAMPLED_READS_KEPT = 8000,
@@ -36,7 +37,8 @@ static double gain_of(const struct forecast *forecast) {
     return double_max(forecast->usable_share, 1);
 }
 
-/* It follows the gain, or large items alone could take all the keys; in steps, for a change is costly. */
+/* The size from which every item is sampled. It grows with the gain from compression, or large items alone
+ * could fill the sample. It moves in powers of two, since each change recounts every sampled key. */
 static double large_bytes_of(const struct forecast *forecast) {
     uint64_t gain = (uint64_t)1 << floor_log2((uint64_t)gain_of(forecast));
     return (double)forecast->limits.max_memory / LARGE_ITEM_SHARE * (double)gain;
@@ -46,7 +48,7 @@ OUT_OF_LINE static void replan(struct forecast *forecast, double rate, int64_t n
     const struct forecast_limits *limits = &forecast->limits;
     struct miniature_plan plan = {
         .rate = rate,
-        /* A count of items needs every key to be as likely as any other. */
+        /* Simulating max_items needs every key to be equally likely, so size then plays no part. */
         .large_bytes = limits->max_items || rate == 0 ? 0x1p96 : large_bytes_of(forecast),
         .capacity_items = limits->max_items ? (double)limits->max_items : 0x1p64,
         .by_recency = limits->by_recency,
@@ -60,7 +62,7 @@ OUT_OF_LINE static void replan(struct forecast *forecast, double rate, int64_t n
     miniatures_replan(&forecast->miniatures, plan, now_ms);
 }
 
-/* The sample is beyond the limit, so a small cache has a smaller one. */
+/* The sample's memory comes on top of max_memory, so a small cache gets a smaller sample. */
 static size_t most_keys(const struct forecast *forecast) {
     size_t limit = forecast->limits.max_memory;
     return limit < 8 << 20    ? MOST_SAMPLED_KEYS / 4
@@ -68,8 +70,8 @@ static size_t most_keys(const struct forecast *forecast) {
                               : MOST_SAMPLED_KEYS;
 }
 
-/* The rate at which the largest miniature would be full of items like those that it has now. It may pass 1.
- */
+/* The rate at which the largest miniature, once full of items like its present ones, would use all the
+ * sample's keys. It may exceed 1. */
 static double fitting_rate(const struct forecast *forecast) {
     const struct queue_sizes *sizes = &forecast->miniatures.each[LARGEST].sizes;
     size_t bytes = sizes->bytes[QUEUE_PROBATION] + sizes->bytes[QUEUE_MAIN] + sizes->bytes[QUEUE_KEPT];
@@ -86,8 +88,8 @@ static double affordable_rate(const struct forecast *forecast) {
     return double_min(double_max(rate, CHEAP_RATE), 1);
 }
 
-/* Keys that a higher rate adds have no past in the miniatures, so it starts out generous and is raised only
- * if it is far too low. */
+/* Lowering the rate only drops keys, but raising it adds keys whose past the miniatures have missed. So the
+ * rate starts out generous, and is raised only when it is far too low. */
 OUT_OF_LINE static void adjust_rate(struct forecast *forecast, bool limits_are_new, int64_t now_ms) {
     const struct miniatures *all = &forecast->miniatures;
     double rate = all->plan.rate, fitting = fitting_rate(forecast), affordable = affordable_rate(forecast);
@@ -101,7 +103,8 @@ OUT_OF_LINE static void adjust_rate(struct forecast *forecast, bool limits_are_n
     replan(forecast, rate, now_ms);
 }
 
-static void spare_a_key(struct forecast *forecast, int64_t now_ms) {
+/* Lowers the rate until the sample has room for one more key. */
+static void keep_a_key_free(struct forecast *forecast, int64_t now_ms) {
     const struct miniatures *all = &forecast->miniatures;
     while (all->key_count >= most_keys(forecast)) replan(forecast, all->plan.rate * 0.875, now_ms);
 }
@@ -132,10 +135,11 @@ void forecast_set_limits(struct forecast *forecast, struct forecast_limits limit
 void forecast_read(struct forecast *forecast, struct sampled_item item, bool is_counted, int64_t now_ms) {
     struct miniatures *all = &forecast->miniatures;
     if (!item.bytes && !is_counted) return;
-    spare_a_key(forecast, now_ms);
+    keep_a_key_free(forecast, now_ms);
     if (!miniatures_sample(&all->plan, item.hash, item.bytes)) return;
     unsigned missed = miniatures_read(all, item, now_ms);
-    /* Of a key that is sampled only for its size, the store's misses are never seen. */
+    /* A key that is sampled only for its size is not counted: when the store misses it, it has no size and is
+     * not seen. */
     if (!missed || !is_counted || !miniatures_sample(&all->plan, item.hash, 0)) return;
     for (size_t size = 0; size < MINIATURES; size++)
         if (missed >> size & 1) forecast->counts.simulated_misses[size] += all->keys_per_sample;
@@ -144,7 +148,7 @@ void forecast_read(struct forecast *forecast, struct sampled_item item, bool is_
 void forecast_write(struct forecast *forecast, struct sampled_item item, int64_t now_ms) {
     struct miniatures *all = &forecast->miniatures;
     size_t keys_before = all->key_count;
-    spare_a_key(forecast, now_ms);
+    keep_a_key_free(forecast, now_ms);
     if (miniatures_sample(&all->plan, item.hash, item.bytes)) miniatures_write(all, item, now_ms);
     if (all->key_count > keys_before && all->key_count == all->last_used &&
         all->key_count % KEYS_TO_JUDGE_SIZES_BY == 0)
@@ -201,8 +205,9 @@ enum forecast_result forecast_get(const struct forecast *forecast, struct foreca
         return FORECAST_TOO_LITTLE_TRAFFIC;
     const double *simulated = counts->simulated_misses;
     double misses[MINIATURES] = {[TRUE_SIZE_MINIATURE] = counts->misses};
-    /* More memory avoids a share of the misses, and less adds to them. Where the sample says otherwise, that
-     * is taken for noise. */
+    /* Start from the store's real misses. A larger size scales them down as the simulation did, and a smaller
+     * size adds the simulation's extra misses. If the sample shows more misses with more memory, that is
+     * taken for noise. */
     for (size_t size = TRUE_SIZE_MINIATURE + 1; size < MINIATURES; size++)
         misses[size] = misses[size - 1] *
                        (simulated[size] < simulated[size - 1] ? simulated[size] / simulated[size - 1] : 1);

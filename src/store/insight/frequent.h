@@ -1,5 +1,7 @@
-/* Finds the hashes that come up often, in a fixed number of slots (Misra and Gries, for each bucket). The
- * owner keeps what it counts in arrays of its own, by slot. All zeros is empty. */
+/* Finds the hashes that come up often, in fixed memory. It is a variant of Misra and Gries's algorithm, on
+ * buckets of eight slots. A hash that has a slot gains a vote each time. One that has none takes a vote from
+ * the weakest of its bucket, and gets that slot when its votes run out. The user keeps its own data in arrays
+ * with the same slot numbers. All zeros is empty. */
 #pragma once
 
 #include <stdbool.h>
@@ -13,8 +15,8 @@ struct frequent {
 };
 
 struct vote {
-    int slot;    /* NO_SLOT if the others of its bucket have come up more often */
-    bool is_new; /* what the owner has for the slot is another's */
+    int slot;    /* NO_SLOT if the hash has not won a slot */
+    bool is_new; /* the slot has just changed hands, so the user must reset its data */
 };
 
 struct vote frequent_vote(struct frequent *frequent, uint64_t hash);

@@ -35,7 +35,8 @@ void hot_keys_count(struct hot_keys *hot, const struct store_key *key, uint32_t 
         if (name.length > start.length)
             memcpy(hot->rests[vote.slot], name.data + start.length, name.length - start.length);
     }
-    /* Among many keys, some are sampled once or twice by chance. */
+    /* Among many keys, some are sampled once or twice by pure chance. Those first samples are not scaled
+     * up. */
     entry->requests[hot->period % HOT_PERIODS] += hot->frequent.votes[vote.slot] <= 2 ? 1 : requests;
 }
 

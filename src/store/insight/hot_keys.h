@@ -15,11 +15,11 @@ struct hot_keys {
         uint8_t database;
         char start[HOT_KEY_START_BYTES];
     } keys[FREQUENT_SLOTS];
-    /* Apart, so that only long keys make these pages resident. */
+    /* The rest of each name. Kept apart, so that only long keys make these pages resident. */
     char rests[FREQUENT_SLOTS][TOP_KEY_BYTES - HOT_KEY_START_BYTES];
 };
 
-/* One sample, which stands for that many requests. */
+/* Counts one sample, which stands for this many requests. */
 void hot_keys_count(struct hot_keys *hot, const struct store_key *key, uint32_t requests, int64_t now_ms);
 
 void hot_keys_list(struct hot_keys *hot, int64_t now_ms, struct top_keys *top);

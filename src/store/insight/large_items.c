@@ -2,7 +2,8 @@
 
 #include "base/arithmetic.h"
 
-/* Past EXACT_BYTES, a size keeps its place and its top bits, so a growing item seldom changes its slot. */
+/* From EXACT_BYTES on, a size keeps only its exponent and top bits, like a float. So it fits in SIZE_BITS,
+ * and a growing item seldom rewrites its slot. */
 enum { SIZE_BITS = 24, SIZE_MASK = (1 << SIZE_BITS) - 1, EXACT_BYTES = 1 << 13, TOP_BITS = 6 };
 
 static uint64_t rounded(size_t bytes) {

@@ -1,6 +1,6 @@
-/* Where the largest items are: the positions of the largest that were written, in a few buckets. They are
- * only hints, which whoever uses them looks up. So any thread may call, with no lock, and a race loses a
- * hint. All zeros is empty. */
+/* The scan positions of the largest items that were written, in buckets that each keep their eight largest.
+ * They are only hints, and whoever uses one looks the item up. So any thread may call without a lock: a race
+ * only loses a hint. All zeros is empty. */
 #pragma once
 
 #include <stdatomic.h>
@@ -12,10 +12,10 @@ enum { LARGE_ITEM_SLOTS = 256, LARGE_BUCKET_SLOTS = 8 };
 
 struct large_items {
     _Atomic size_t least_bytes;               /* a smaller item would not get a slot */
-    _Atomic uint64_t slots[LARGE_ITEM_SLOTS]; /* a position above a rounded size, or 0 */
+    _Atomic uint64_t slots[LARGE_ITEM_SLOTS]; /* position << 24 | rounded size, or 0 */
 };
 
-/* With no bytes, the item is gone. True if least_bytes has changed. */
+/* Notes an item's size; 0 means that it is gone. True if least_bytes has changed. */
 bool large_items_note(struct large_items *large, uint64_t position, size_t bytes);
 
 /* False if the slot is empty. */

@@ -10,7 +10,7 @@ enum { TICK_MS = 64, ALL_MISSED = (1 << MINIATURES) - 1 };
 
 #define NEVER UINT32_MAX
 
-/* As in the store, the policy gets its history when the cache is nearly full. */
+/* As in the store, the policy gets its ghost queue when the cache is nearly full. */
 static const double GHOSTS_FROM_SHARE = 5.0 / 6;
 
 static uint32_t tick_of(int64_t ms) {
@@ -21,9 +21,9 @@ bool miniatures_sample(const struct miniature_plan *plan, uint64_t hash, size_t 
     return (double)hash * 0x1p-64 < double_max(plan->rate, (double)bytes / plan->large_bytes);
 }
 
-/* Its bytes and those of the keys that it stands for. So the policy's sums keep their scale as the rate
- * changes. */
-static size_t weight_of(const struct miniatures *all, size_t size, const struct sampled_key *key) {
+/* The item's bytes times the number of keys that it stands for. Counting at full scale keeps the policy's
+ * running totals valid when the rate changes. */
+static size_t scaled_bytes(const struct miniatures *all, size_t size, const struct sampled_key *key) {
     double keys = double_min(all->keys_per_sample, double_max(all->plan.large_bytes / key->bytes, 1));
     bool is_paged = key->bytes > all->plan.largest_slot_bytes[size];
     return (size_t)(keys * (double)(is_paged ? round_up_to_pages(key->bytes) : key->bytes));
@@ -55,7 +55,7 @@ static struct sampled_key *add_key(struct miniatures *all, uint64_t hash) {
 
 static void free_if_unheld(struct miniatures *all, struct sampled_key *key) {
     for (size_t size = 0; size < MINIATURES; size++)
-        if (key->locations[size].is_held) return;
+        if (key->placements[size].is_held) return;
     *find_link(all, key->hash) = key->chain;
     key->chain = all->first_free;
     key->bytes = 0;
@@ -71,29 +71,30 @@ static void free_if_unheld(struct miniatures *all, struct sampled_key *key) {
 
 /* ---- One miniature's queues ---- */
 
-static void enqueue(struct miniatures *all, size_t size, struct sampled_key *key, struct placement location) {
+static void enqueue(struct miniatures *all, size_t size, struct sampled_key *key,
+                    struct placement placement) {
     struct miniature *cache = &all->each[size];
-    uint16_t number = (uint16_t)(key - all->keys), tail = cache->tails[location.queue];
+    uint16_t number = (uint16_t)(key - all->keys), tail = cache->tails[placement.queue];
     key->links[size].previous = tail;
     key->links[size].next = 0;
-    *(tail ? &all->keys[tail].links[size].next : &cache->heads[location.queue]) = number;
-    cache->tails[location.queue] = number;
-    key->locations[size].state = location.state % (1U << POLICY_STATE_BITS);
-    key->locations[size].queue = location.queue % 4U;
-    key->locations[size].is_held = true;
-    cache->sizes.bytes[location.queue] += weight_of(all, size, key);
+    *(tail ? &all->keys[tail].links[size].next : &cache->heads[placement.queue]) = number;
+    cache->tails[placement.queue] = number;
+    key->placements[size].state = placement.state % (1U << POLICY_STATE_BITS);
+    key->placements[size].queue = placement.queue % 4U;
+    key->placements[size].is_held = true;
+    cache->sizes.bytes[placement.queue] += scaled_bytes(all, size, key);
     cache->sizes.items++;
 }
 
 static void dequeue(struct miniatures *all, size_t size, struct sampled_key *key) {
-    if (!key->locations[size].is_held) return;
+    if (!key->placements[size].is_held) return;
     struct miniature *cache = &all->each[size];
-    unsigned queue = key->locations[size].queue;
+    unsigned queue = key->placements[size].queue;
     uint16_t previous = key->links[size].previous, next = key->links[size].next;
     *(previous ? &all->keys[previous].links[size].next : &cache->heads[queue]) = next;
     *(next ? &all->keys[next].links[size].previous : &cache->tails[queue]) = previous;
-    key->locations[size].is_held = false;
-    cache->sizes.bytes[queue] -= weight_of(all, size, key);
+    key->placements[size].is_held = false;
+    cache->sizes.bytes[queue] -= scaled_bytes(all, size, key);
     cache->sizes.items--;
 }
 
@@ -102,12 +103,12 @@ static void remove_key(struct miniatures *all, struct sampled_key *key) {
     free_if_unheld(all, key);
 }
 
-/* Adds the key's weight to the queues that have it (sign 1), or takes it off (sign -1). */
-static void count_weight(struct miniatures *all, const struct sampled_key *key, int sign) {
+/* Adds the key's scaled bytes to the queues that hold it (sign 1), or subtracts them (sign -1). */
+static void count_bytes(struct miniatures *all, const struct sampled_key *key, int sign) {
     for (size_t size = 0; size < MINIATURES; size++)
-        if (key->locations[size].is_held)
-            all->each[size].sizes.bytes[key->locations[size].queue] +=
-                (size_t)sign * weight_of(all, size, key);
+        if (key->placements[size].is_held)
+            all->each[size].sizes.bytes[key->placements[size].queue] +=
+                (size_t)sign * scaled_bytes(all, size, key);
 }
 
 /* ---- The policy ---- */
@@ -125,31 +126,32 @@ static bool is_kept(const struct miniatures *all, const struct sampled_key *key)
 
 static void admit(struct miniatures *all, size_t size, struct sampled_key *key) {
     struct miniature *cache = &all->each[size];
-    struct placement location = {.queue = is_kept(all, key) ? QUEUE_KEPT : QUEUE_MAIN};
+    struct placement placement = {.queue = is_kept(all, key) ? QUEUE_KEPT : QUEUE_MAIN};
     if (key->bytes > all->plan.capacity_bytes[size]) {
         all->have_overflowed = true;
         return;
     }
-    if (location.queue != QUEUE_KEPT && !all->plan.by_recency) {
+    if (placement.queue != QUEUE_KEPT && !all->plan.by_recency) {
         if (!cache->policy.ghosts.buckets && is_fuller_than(all, size, GHOSTS_FROM_SHARE))
-            policy_set_ghost_memory(&cache->policy, all->histories[size], sizeof all->histories[size]);
-        location = policy_admit(&cache->policy, &cache->sizes, key->hash, weight_of(all, size, key));
+            policy_set_ghost_memory(&cache->policy, all->ghost_memory[size], sizeof all->ghost_memory[size]);
+        placement = policy_admit(&cache->policy, &cache->sizes, key->hash, scaled_bytes(all, size, key));
     }
-    enqueue(all, size, key, location);
+    enqueue(all, size, key, placement);
 }
 
 static void use(struct miniatures *all, size_t size, struct sampled_key *key) {
-    if (is_kept(all, key) != (key->locations[size].queue == QUEUE_KEPT) ||
+    if (is_kept(all, key) != (key->placements[size].queue == QUEUE_KEPT) ||
         (all->plan.by_recency && !is_kept(all, key))) {
         dequeue(all, size, key);
         admit(all, size, key);
     } else {
-        key->locations[size].state =
-            policy_use(&all->each[size].policy, key->locations[size].state) % (1U << POLICY_STATE_BITS);
+        key->placements[size].state =
+            policy_use(&all->each[size].policy, key->placements[size].state) % (1U << POLICY_STATE_BITS);
     }
 }
 
-/* With nothing to evict, the newest goes, as if it had been refused. */
+/* Evicts one item, or gives it a second chance. If none may be evicted, the newest goes, as if its write had
+ * been refused. */
 static void judge_one(struct miniatures *all, size_t size, uint32_t now) {
     struct miniature *cache = &all->each[size];
     enum queue_id queue = policy_pick_queue(&cache->sizes, cache->policy.probation_target_bytes);
@@ -158,8 +160,8 @@ static void judge_one(struct miniatures *all, size_t size, uint32_t now) {
     struct sampled_key *key = &all->keys[queue == QUEUE_KEPT ? cache->tails[queue] : cache->heads[queue]];
     struct placement verdict = {.evict = true};
     if (queue != QUEUE_KEPT && !all->plan.by_recency && key->deadlines[size] > now)
-        verdict = policy_judge(&cache->policy, &cache->sizes, queue, key->locations[size].state, key->hash,
-                               weight_of(all, size, key));
+        verdict = policy_judge(&cache->policy, &cache->sizes, queue, key->placements[size].state, key->hash,
+                               scaled_bytes(all, size, key));
     dequeue(all, size, key);
     if (verdict.evict) {
         free_if_unheld(all, key);
@@ -178,7 +180,7 @@ static void make_room(struct miniatures *all, uint32_t now) {
 
 static bool holds_live(struct miniatures *all, size_t size, struct sampled_key *key, uint32_t now) {
     if (key->deadlines[size] <= now) dequeue(all, size, key);
-    return key->locations[size].is_held;
+    return key->placements[size].is_held;
 }
 
 /* Each miniature has its own deadline, since each would have been given the item at its own time. */
@@ -217,9 +219,9 @@ void miniatures_write(struct miniatures *all, struct sampled_item item, int64_t 
     uint16_t number = *find_link(all, item.hash);
     struct sampled_key *key = number ? &all->keys[number] : add_key(all, item.hash);
     if (key->bytes != item.bytes) {
-        count_weight(all, key, -1);
+        count_bytes(all, key, -1);
         key->bytes = (uint32_t)size_min(item.bytes, UINT32_MAX);
-        count_weight(all, key, 1);
+        count_bytes(all, key, 1);
     }
     key->ttl = tick_of(time_add(item.deadline_ms - now_ms, TICK_MS / 2));
     for (size_t size = 0; size < MINIATURES; size++)
@@ -238,8 +240,8 @@ bool miniatures_are_saturated(struct miniatures *all, uint64_t hash) {
     const struct sampled_key *key = find_key(all, hash);
     if (!key || key->awaits_fill) return false;
     for (size_t size = 0; size < MINIATURES; size++) {
-        uint8_t state = key->locations[size].state;
-        if (!key->locations[size].is_held ||
+        uint8_t state = key->placements[size].state;
+        if (!key->placements[size].is_held ||
             (!all->plan.by_recency && policy_use(&all->each[size].policy, state) != state))
             return false;
     }
@@ -274,7 +276,7 @@ void miniatures_replan(struct miniatures *all, struct miniature_plan plan, int64
     if (!keeps_sample) {
         KEYS_EACH(key, all) {
             if (miniatures_sample(&plan, key->hash, key->bytes)) {
-                count_weight(all, key, -1);
+                count_bytes(all, key, -1);
             } else {
                 remove_key(all, key);
             }
@@ -283,7 +285,7 @@ void miniatures_replan(struct miniatures *all, struct miniature_plan plan, int64
     all->plan = plan;
     all->keys_per_sample = plan.rate > 0 ? 1 / plan.rate : 0;
     if (!keeps_sample) {
-        KEYS_EACH(key, all) count_weight(all, key, 1);
+        KEYS_EACH(key, all) count_bytes(all, key, 1);
     }
     make_room(all, tick_of(now_ms));
 }

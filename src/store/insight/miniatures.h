@@ -1,6 +1,13 @@
-/* Five small caches that run the store's own eviction policy on a sample of the keys, with limits from a
- * quarter to four times the store's (Waldspurger and others, "Cache Modeling and Optimization using Miniature
- * Simulations", ATC 2017). They hold no keys and no values, and share one entry for each key's hash. */
+/* Miniature simulations (Waldspurger and others, "Cache Modeling and Optimization using Miniature
+ * Simulations", ATC 2017).
+ *
+ * A cache that sees one key in a hundred, and has a hundredth of the memory, has about the hit ratio of the
+ * whole cache. The keys are chosen by hash, so such a miniature sees every request for them. Five miniatures
+ * run the store's own eviction policy on the same sample, with limits from a quarter to four times the
+ * store's. They hold no names and no values, only one shared entry for each sampled hash.
+ *
+ * Here the sizes are scaled up instead of the limits down: a sampled item counts with the bytes of all the
+ * keys that it stands for. */
 #pragma once
 
 #include "store/eviction/policy.h"
@@ -15,12 +22,13 @@ enum {
 /* What is simulated, and on which keys. */
 struct miniature_plan {
     double rate; /* a key is in the sample if its hash lies in this lowest share of all hashes */
-    /* An item is also in it with the chance that its bytes are of these. So a few huge items weigh what they
-     * should, and none of them floods a miniature. */
+    /* A large item is sampled with the probability bytes / large_bytes, if that is higher than the rate.
+     * Otherwise a few huge items would either be missed, or be scaled up until one of them floods a
+     * miniature. */
     double large_bytes;
-    double capacity_bytes[MINIATURES], capacity_items; /* the full-sized caches' */
-    size_t largest_slot_bytes[MINIATURES];             /* a larger item takes whole pages */
-    bool by_recency, refuses, keeps_items_without_deadline;
+    double capacity_bytes[MINIATURES], capacity_items;      /* of the simulated caches, at full scale */
+    size_t largest_slot_bytes[MINIATURES];                  /* a larger item takes whole pages */
+    bool by_recency, refuses, keeps_items_without_deadline; /* lru; noeviction; a volatile policy */
 };
 
 struct sampled_key {
@@ -31,11 +39,11 @@ struct sampled_key {
     struct {
         uint16_t previous, next;
     } links[MINIATURES];
-    uint16_t chain; /* the next of its bucket, or the next free one */
+    uint16_t chain; /* the next key in its bucket, or in the free list */
     struct {
         uint8_t state : POLICY_STATE_BITS, queue : 2, is_held : 1;
-    } locations[MINIATURES];
-    bool awaits_fill; /* the store missed it, and has not been given it since */
+    } placements[MINIATURES];
+    bool awaits_fill; /* the store missed this key, and it has not been written since */
 };
 
 struct miniature {
@@ -44,37 +52,42 @@ struct miniature {
     struct policy policy;
 };
 
-/* All zeros is empty, and its memory is touched from the start on as keys arrive. Key number 0 is none. */
+/* All zeros is empty. Keys are numbered from 1, and used in rising order, so a small sample touches few
+ * pages. */
 struct miniatures {
     struct miniature_plan plan;
     double keys_per_sample;
     size_t key_count;
     uint32_t earliest_deadline;
     uint16_t last_used, first_free;
-    bool have_overflowed; /* without that, all sizes have the same hits */
+    bool have_overflowed; /* until one has evicted or refused, all sizes have the same hits */
     struct miniature each[MINIATURES];
     _Alignas(64) uint16_t buckets[MOST_SAMPLED_KEYS / 4];
     struct sampled_key keys[MOST_SAMPLED_KEYS + 1];
-    char histories[MINIATURES][MOST_SAMPLED_KEYS * GHOST_BYTES_PER_KEY];
+    char ghost_memory[MINIATURES][MOST_SAMPLED_KEYS * GHOST_BYTES_PER_KEY];
 };
 
-/* An item of the store. With no bytes, the key has none. */
+/* An item of the store. `bytes` is 0 if the store has no item under the key. */
 struct sampled_item {
     uint64_t hash;
     size_t bytes;
     int64_t deadline_ms;
 };
 
+/* Whether the plan's sample includes this item. */
 bool miniatures_sample(const struct miniature_plan *plan, uint64_t hash, size_t bytes);
 
 /* Drops the keys that the new plan does not sample, and evicts down to its limits. */
 void miniatures_replan(struct miniatures *all, struct miniature_plan plan, int64_t now_ms);
 
-/* The next two need a key to spare. This one gives a bit for each miniature that missed. Where the store hit,
- * those get the item, as an application would have stored it after its miss. */
+/* Reading and writing may add a key, so key_count must be below MOST_SAMPLED_KEYS.
+ *
+ * A read returns a bit for each miniature that missed. If the store itself hit, those miniatures are given
+ * the item, as the application would have stored it after a real miss. */
 unsigned miniatures_read(struct miniatures *all, struct sampled_item item, int64_t now_ms);
 
-/* A write that follows the store's miss passes over the miniatures that hit. */
+/* A write that fills a miss of the store skips the miniatures that hit, since there the application would not
+ * have written. */
 void miniatures_write(struct miniatures *all, struct sampled_item item, int64_t now_ms);
 
 void miniatures_remove(struct miniatures *all, uint64_t hash);

@@ -8,11 +8,10 @@
 #include "store/memory/record.h"
 
 enum {
-    /* A thread samples every event while it has had fewer than this lately, and about this many after that.
-     */
+    /* A thread aims at this many samples in RECENT_MS. With fewer events than that, it samples them all. */
     RECENT_SAMPLES = 8192,
     RECENT_MS = 40000,
-    PAUSE_MS = 2000, /* after a longer one, what came before is soon no longer recent */
+    PAUSE_MS = 2000, /* a longer gap between samples makes the earlier traffic fade much faster */
     LONGEST_STRIDE = 1024,
     STRIDE_WHILE_OFF = 64,
 };
@@ -42,8 +41,9 @@ static void wipe(void *part, size_t bytes) {
     memset((char *)part + head + whole, 0, bytes - head - whole);
 }
 
-/* With the mutex held. It writes only what has changed, for every thread has this line in its cache. */
-static void publish_interests(struct monitor *monitor) {
+/* The mutex is held. Writes only the thresholds that have changed, since a write would take the cache line
+ * from every thread. */
+static void publish_thresholds(struct monitor *monitor) {
     const struct miniature_plan *plan = &monitor->forecast.miniatures.plan;
     uint64_t below = plan->rate < 1 ? (uint64_t)(plan->rate * 0x1p64) : UINT64_MAX;
     size_t bytes = plan->rate > 0 ? (size_t)double_min(plan->large_bytes * plan->rate, 0x1p62) : SIZE_MAX;
@@ -55,7 +55,7 @@ static void publish_interests(struct monitor *monitor) {
 }
 
 static void unlock(struct monitor *monitor) {
-    publish_interests(monitor);
+    publish_thresholds(monitor);
     pthread_mutex_unlock(&monitor->mutex);
 }
 
@@ -85,7 +85,8 @@ void monitor_configure(struct monitor *monitor, bool is_on, struct forecast_limi
 
 /* ---- Requests ---- */
 
-/* The countdown is random, or it would fall in step with traffic that repeats itself. */
+/* Sets the stride from the recent rate of events. The countdown is random with the stride as its mean, since
+ * a fixed one could keep hitting the same request of a repeating pattern. */
 static void restart_countdown(struct sampler *sampler, int64_t now_ms) {
     double elapsed_ms = (double)(now_ms - sampler->last_ms);
     double fading = elapsed_ms / RECENT_MS + (elapsed_ms / PAUSE_MS) * (elapsed_ms / PAUSE_MS);
@@ -114,6 +115,7 @@ OUT_OF_LINE static void count_request(struct monitor *monitor, const struct traf
 
 /* ---- Keys ---- */
 
+/* The test of miniatures_sample, from the published thresholds and so without the mutex. */
 static bool is_sampled(const struct monitor *monitor, const struct traffic *traffic) {
     uint64_t below = monitor->hashes_below;
     return traffic->key.hash < below || (double)traffic->key.hash * (double)monitor->read_bytes_from <
@@ -141,7 +143,7 @@ OUT_OF_LINE static void simulate(struct monitor *monitor, struct sampler *sample
     bool repeats =
         repeat->item.hash == item.hash && miniatures_are_saturated(&forecast->miniatures, item.hash);
     *repeat = (struct repeat){item, repeats ? traffic->now_ms : -1};
-    if (forecast->miniatures.plan.rate != rate) publish_interests(monitor);
+    if (forecast->miniatures.plan.rate != rate) publish_thresholds(monitor);
     pthread_mutex_unlock(&monitor->mutex);
 }
 

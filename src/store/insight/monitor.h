@@ -1,6 +1,12 @@
-/* Takes samples of the store's traffic, for FORECAST and TOP. There are three kinds: keys with a low hash go
- * to the forecast, requests picked at random to the hot keys and the prefixes, and large writes to the large
- * items. Any thread may call, with shards locked or not; nothing is locked inside the monitor's mutex. */
+/* Samples the store's traffic, for FORECAST and TOP. It takes three kinds of samples:
+ *
+ * - every event of the keys with a low hash, for the forecast, which must see a key's whole life;
+ * - events picked at random, for the hot keys and the prefixes;
+ * - changes to large items, for the list of the largest.
+ *
+ * The monitor publishes thresholds, and each thread compares its events with its own copy of them
+ * (sampling.h). Any thread may call, with or without shards locked. No other lock is taken while the
+ * monitor's mutex is held. */
 #pragma once
 
 #include <pthread.h>
@@ -11,16 +17,17 @@
 #include "store/insight/large_items.h"
 #include "store/insight/prefixes.h"
 
-/* One mapping, of which only the pages that traffic has needed are resident. */
+/* The monitor has a mapping of its own, so only the pages that traffic has touched are resident. */
 struct monitor {
-    /* What is of interest. Every batch reads this line, and it seldom changes. */
+    /* The thresholds. Every batch of requests reads this cache line, and it seldom changes. */
     _Atomic uint64_t hashes_below;
     _Atomic size_t read_bytes_from;     /* an item's footprint */
-    _Atomic size_t written_length_from; /* a value's length, up to that of the longest in a record */
+    _Atomic size_t written_length_from; /* a value's length; values outside a record always pass */
     _Atomic bool is_on;
 
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t mutex; /* guards the rest, but for the large items */
-    /* For the one thread that tends it: what it last saw, and its round of the large items. */
+    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t mutex; /* guards the rest, except large_items */
+    /* Private to the thread that runs store_tend_insight: the counters it last saw, and how far it has
+     * checked the large items. */
     struct tending {
         int64_t next_ms;
         uint64_t changes, reads;
@@ -34,9 +41,9 @@ struct monitor {
 
 enum traffic_kind {
     TRAFFIC_READ,
-    TRAFFIC_USE, /* like a read, but no hit or miss */
+    TRAFFIC_USE, /* like a read, but counted as neither hit nor miss */
     TRAFFIC_WRITE,
-    TRAFFIC_LOAD, /* like a write, but no request for a hot key: a load, or one that was refused */
+    TRAFFIC_LOAD, /* a loaded item or a refused write: like a write, but makes no key hot */
     TRAFFIC_DELETE,
     TRAFFIC_EVICT,
     TRAFFIC_EXPIRE,
@@ -50,16 +57,17 @@ struct traffic {
     int64_t deadline_ms, now_ms;
 };
 
-/* One thread's part. All zeros is a new one. */
+/* One thread's sampling state. All zeros is a valid start. */
 struct sampler {
     int32_t countdown;     /* events to pass over before the next sample */
-    uint32_t stride;       /* how many that sample stands for, less one */
+    uint32_t stride;       /* how many events that sample stands for, less one */
     uint64_t hashes_below; /* these three are copies of the monitor's */
     size_t read_bytes_from, written_length_from;
     uint32_t random;
     double recent_events;
     int64_t last_ms;
-    /* What the miniatures need not hear again in this millisecond, so that a hot key does not cost a lock. */
+    /* Recent keys whose further uses in the same millisecond would change no miniature. Skipping those keeps
+     * a hot key from taking the mutex at every request. */
     struct repeat {
         struct sampled_item item;
         int64_t now_ms;
@@ -72,7 +80,7 @@ static inline void sampler_refresh(struct sampler *sampler, const struct monitor
     sampler->written_length_from = atomic_load_explicit(&monitor->written_length_from, memory_order_relaxed);
 }
 
-/* It is off. NULL when memory is short. */
+/* A new monitor is off. NULL when memory is short. */
 struct monitor *monitor_create(void);
 void monitor_destroy(struct monitor *monitor);
 
@@ -80,10 +88,10 @@ void monitor_destroy(struct monitor *monitor);
 void monitor_configure(struct monitor *monitor, bool is_on, struct forecast_limits limits,
                        struct store_reading reading, int64_t now_ms);
 
-/* For an event that the monitor's first line or the end of the countdown asks for. */
+/* Takes an event that passed one of the thresholds, or at which the sampler's countdown ran out. */
 void monitor_note(struct monitor *monitor, struct sampler *sampler, const struct traffic *traffic);
 
-/* See large_items_note. */
+/* Calls large_items_note, and publishes the thresholds if that changed them. */
 void monitor_note_size(struct monitor *monitor, uint64_t position, size_t length);
 
 /* A database was emptied, or all if it is negative. */

@@ -8,15 +8,15 @@
 enum {
     MOST_PARTS = 8,
     SHORTEST_WORD = 3,
-    /* More different parts than this after one prefix are taken for identifiers, and not for kinds of keys.
-     */
+    /* A prefix that is followed by more different words or numbers than this is taken to be followed by
+     * identifiers, not by kinds of keys. */
     MOST_WORDS = 32,
     MOST_NUMBERS = 3,
 };
 
-/* Among identifiers, one has a row of its own only with this share of their prefix. */
+/* An identifier still gets its own row if it has this share of its parent prefix. */
 static const double OUTSTANDING_WORD = 0.025, OUTSTANDING_NUMBER = 0.25;
-/* A prefix that got its slot late leaves a little with its parent. */
+/* What a child counted before it won its slot stays with the parent. So small a remainder gets no row. */
 static const double NEGLIGIBLE_SHARE = 0.01;
 
 /* ---- Counting ---- */
@@ -96,6 +96,7 @@ static void add_counts(struct prefix_counts *to, const struct prefix_counts *cou
     for (size_t i = 0; i < PREFIX_MEASURES; i++) to->of[i] += factor * counts->of[i];
 }
 
+/* Whether the prefix names a kind of key, such as "user:", rather than one object, such as "user:42:". */
 static bool names_a_kind(const struct tree *tree, const struct prefix *prefix, int parent_slot) {
     const struct prefix *parent = &tree->prefixes->each[parent_slot];
     bool is_number = is_digit(prefix->name[parent->length]);
@@ -140,7 +141,7 @@ static bool has_row(const struct tree *tree, int slot) {
     return node->is_chosen && share_of(&node->own, &tree->prefixes->each[slot].counts) > NEGLIGIBLE_SHARE;
 }
 
-/* If there are too many rows, gives the least of the longest prefixes back to its parent. */
+/* If there are too many rows, folds the smallest chosen prefix without chosen children into its parent. */
 static bool fold_one(struct tree *tree, size_t wanted) {
     int least = NO_SLOT;
     double least_share = 0;

@@ -1,6 +1,6 @@
-/* Counts by key prefix. A key counts for each of its beginnings that ends at a separator, and only those that
- * come up often keep a slot. Which of them are worth a row is decided when the rows are asked for. All zeros
- * is empty. */
+/* Counts by key prefix. The key "user:42:cart" counts for "", "user:" and "user:42:", and only the prefixes
+ * that come up often keep a slot. The prefixes form a tree. Which of them name a kind of key, and so deserve
+ * a row, is decided when the rows are asked for. All zeros is empty. */
 #pragma once
 
 #include "store/insight/frequent.h"
@@ -24,8 +24,8 @@ struct prefix_counts {
 
 struct prefix {
     struct prefix_counts counts;
-    uint64_t parent;    /* the hash of the next shorter one; each database's empty prefix has none */
-    uint32_t first_key; /* some bits of its hash */
+    uint64_t parent;    /* the hash of the next shorter prefix; unused in the empty prefix */
+    uint32_t first_key; /* the low bits of the hash of the first key counted */
     bool has_several_keys;
     uint8_t database, length;
     char name[PREFIX_MOST_BYTES];
@@ -36,7 +36,7 @@ struct prefixes {
     struct prefix each[FREQUENT_SLOTS];
 };
 
-/* The highest share of the bytes first. A key counts only for the longest of these that it has. */
+/* The rows, with the most bytes first. A key counts only in the row of its longest listed prefix. */
 struct top_prefixes {
     size_t count;
     struct prefix rows[TOP_MOST_ROWS];

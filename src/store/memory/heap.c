@@ -7,15 +7,17 @@ enum {
     CLASS_BITS = 5,
     SMALLEST_SLOT_BITS = 8,
     LARGEST_SLOT_BYTES = 1 << (SMALLEST_SLOT_BITS + (HEAP_SIZE_CLASSES >> CLASS_BITS)),
-    /* Each class in use has a slab half empty, which in a small cache wastes more than whole pages do. */
+    /* No slot is larger than this share of max_memory. Each class in use has about one slab half empty, and
+     * in a small cache that wastes more than rounding large blobs up to whole pages. */
     LARGEST_SLOT_SHARE = 512,
+    /* The values of blob.size_class for a blob with its own run of pages, and with its own mapping. */
     CLASS_RUN = HEAP_SIZE_CLASSES,
     CLASS_MAPPED,
     SLAB_MOST_PAGES = 32,
     DRAIN_CANDIDATES = 8,
 };
 
-/* A mapping lies in no region, so it starts with this. */
+/* Precedes a mapped blob, which has no region through which to find its heap and size. */
 struct mapped_prefix {
     struct heap *heap;
     size_t bytes;
@@ -48,10 +50,11 @@ static size_t slab_bytes(const struct size_class *size_class) {
     return (size_t)size_class->pages * PAGE_BYTES;
 }
 
-/* The slab that wastes the least. A longer one must gain a hundredth, as each class has one half empty. */
+/* Chooses the slab length that takes the least memory for each slot. A longer slab must save at least 1%,
+ * since each class also keeps about one slab half empty. */
 static void shape_class(struct size_class *size_class, unsigned number) {
-    size_t steps = (1U << CLASS_BITS) + number % (1U << CLASS_BITS) + 1;
-    size_t least_bytes = steps << (SMALLEST_SLOT_BITS - CLASS_BITS + (number >> CLASS_BITS));
+    size_t units = (1U << CLASS_BITS) + number % (1U << CLASS_BITS) + 1;
+    size_t least_bytes = units << (SMALLEST_SLOT_BITS - CLASS_BITS + (number >> CLASS_BITS));
     size_t best_bytes = SIZE_MAX / 100;
     for (size_t pages = 2; pages <= SLAB_MOST_PAGES; pages++) {
         size_t slots = size_min(pages * PAGE_BYTES / least_bytes, SLAB_MOST_SLOTS);
@@ -236,7 +239,8 @@ struct blob *heap_create_paged(struct heap *heap, size_t capacity) {
     return set_first_reference(take_pages(heap, capacity), BLOB_STORED, 0);
 }
 
-/* It is loose before it is there, or writers would evict for it in between. */
+/* The blob is counted as loose before it is allocated. Otherwise writers would briefly see it as stored, and
+ * evict for it. */
 struct blob *heap_create_loose(struct heap *heap, size_t capacity) {
     size_t weight = heap_weight_for(heap, capacity);
     heap->pool.loose_bytes += weight;
@@ -286,9 +290,10 @@ struct blob *blob_grow(struct blob *blob, size_t capacity) {
     return blob_in_pages(heap, pool_grow(&heap->pool, blob_base(blob), blob_weight(blob), bytes), bytes);
 }
 
-/* ---- Packing ---- */
+/* ---- Draining ---- */
 
-/* With the mutex held. The slabs at the start of the list have gone longest without being taken from. */
+/* The class's mutex is held. Looks only at the first few slabs of the list, which have gone longest without
+ * an allocation. */
 static struct run *find_sparse_slab(struct size_class *size_class) {
     struct run *sparsest = NULL;
     int seen = 0;

@@ -13,20 +13,23 @@
 enum {
     HUGE_PAGE_BYTES = 2 << 20,
     HUGE_PAGE_PAGES = HUGE_PAGE_BYTES / PAGE_BYTES,
+    /* A smaller pool does not fault in huge pages. */
     HUGE_PAGES_FROM_BYTES = 16 << 20,
-    /* Below this, the unused half of a huge page would be about a byte for each small item. */
+    /* A smaller pool fills small pages and then has the kernel collapse them into a huge one, because a
+     * half-used huge page would cost about a byte for each small item. */
     COLLAPSES_BELOW_BYTES = 256 << 20,
     LONGEST_COLLAPSED_RUN_BYTES = 128 << 10,
-    /* Values of changing sizes need some choice among warm runs, or each costs its page faults anew. */
+    /* The warm allowance, in runs of the usual size. Values of varying sizes need a choice of warm runs, or
+     * most of them would fault in new pages. */
     RUNS_TO_CHOOSE_FROM = 48,
-    LEAST_WARM_BYTES = 5 * HUGE_PAGE_BYTES / 4, /* a new huge page, and some scraps */
+    LEAST_WARM_BYTES = 5 * HUGE_PAGE_BYTES / 4, /* room for a new huge page and a few short runs */
     WARM_SHARE_OF_USED = 8,
     WARM_SHARE_OVER_LIMIT = 32,
     MOST_WARM_OVER_LIMIT_BYTES = 64 << 20,
     DECAY_SHARE = 16,
 };
 
-/* The start of a mapping that waits to be unmapped. */
+/* Written over the start of a mapping that waits to be unmapped. */
 struct mapping {
     struct mapping *next;
     size_t bytes;
@@ -36,6 +39,7 @@ struct mapping {
 
 enum { BIN_BITS = 4, EXACT_BINS = 2 << BIN_BITS, TRIES_IN_OWN_BIN = 8 };
 
+/* Short runs have a bin for each length. Longer ones have 16 bins for each doubling. */
 static unsigned bin_of(size_t pages) {
     if (pages < EXACT_BINS) return (unsigned)pages;
     unsigned shift = floor_log2(pages) - BIN_BITS;
@@ -57,11 +61,13 @@ static void describe(struct run *first, size_t pages, enum run_state state) {
     first->state = first[pages - 1].state = (uint8_t)state;
 }
 
+/* Marks these pages as one taken run. */
 static struct run *run_define(struct run *first, size_t pages) {
     describe(first, pages, RUN_TAKEN);
     return first;
 }
 
+/* The length of the run that ends just before this one, if that neighbour is in `state`; otherwise 0. */
 static size_t run_pages_before(const struct run *run, enum run_state state) {
     return run[-1].state == state ? run[-1].pages : 0;
 }
@@ -83,7 +89,8 @@ static void unlink_run(struct free_runs *free, struct run *run) {
     free->pages[run->state] -= run->pages;
 }
 
-/* The latest run of a bin comes first, for the processor's caches may still have it. */
+/* Finds roughly the shortest run of at least `pages`, or NULL. Within a bin the run freed last comes first,
+ * since the CPU's caches may still hold it. */
 static struct run *free_runs_find(const struct free_runs *free, enum run_state state, size_t pages) {
     unsigned bin = bin_of(pages);
     const struct list *own = &free->bins[state][bin];
@@ -97,6 +104,7 @@ static struct run *free_runs_find(const struct free_runs *free, enum run_state s
     return NULL;
 }
 
+/* Roughly the longest run, or NULL. */
 static struct run *free_runs_longest(const struct free_runs *free, enum run_state state) {
     for (unsigned word = RUN_BINS / 64; word-- > 0;) {
         uint64_t filled = free->filled_bins[state][word];
@@ -105,6 +113,7 @@ static struct run *free_runs_longest(const struct free_runs *free, enum run_stat
     return NULL;
 }
 
+/* Takes `pages` out of a free run, after its first `skipped` pages. The rest stays free. */
 static struct run *free_runs_cut(struct free_runs *free, struct run *run, size_t skipped, size_t pages) {
     enum run_state state = run->state;
     size_t rest = run->pages - skipped - pages;
@@ -114,6 +123,7 @@ static struct run *free_runs_cut(struct free_runs *free, struct run *run, size_t
     return run_define(run + skipped, pages);
 }
 
+/* Frees a taken run and joins it with its neighbours of the same state. Returns the joined run. */
 static struct run *free_runs_add(struct free_runs *free, struct run *run, enum run_state state) {
     size_t pages = run->pages;
     size_t before = run_pages_before(run, state);
@@ -129,8 +139,8 @@ static struct run *free_runs_add(struct free_runs *free, struct run *run, enum r
 
 /* ---- Starting ---- */
 
-/* MADV_COLLAPSE ignores the machine's settings, so it is used only where a fault would wait for a huge page
- * too. */
+/* MADV_COLLAPSE ignores the machine's settings for transparent huge pages. To respect them, use it only where
+ * they would also let a page fault wait for a huge page. */
 static bool may_collapse(void) {
     struct kernel_file enabled = kernel_file_read("/sys/kernel/mm/transparent_hugepage/enabled");
     struct kernel_file defrag = kernel_file_read("/sys/kernel/mm/transparent_hugepage/defrag");
@@ -152,6 +162,8 @@ static size_t warm_bytes(const struct pool *pool) {
     return pool->free.pages[RUN_WARM] * PAGE_BYTES;
 }
 
+/* The warm allowance once `coming_bytes` more are in use. It is enough for a choice of runs, but small beside
+ * what is stored, and it passes the limit by at most 1/32. */
 static size_t allowed_warm_bytes(const struct pool *pool, size_t coming_bytes) {
     size_t stored = pool_stored_bytes(pool) + coming_bytes, limit = pool->limit_bytes;
     size_t choice = RUNS_TO_CHOOSE_FROM * pool->usual_run_bytes;
@@ -162,7 +174,8 @@ static size_t allowed_warm_bytes(const struct pool *pool, size_t coming_bytes) {
     return size_min(allowed, size_excess(limit, stored) + beyond);
 }
 
-/* Gives back up to a huge page's worth, from the end of the longest warm run. Returns how many bytes. */
+/* Returns pages from the end of the longest warm run to the kernel, at most one huge page's worth. Returns
+ * their bytes. */
 static size_t cool_some(struct pool *pool, size_t most_bytes) {
     struct run *run = free_runs_longest(&pool->free, RUN_WARM);
     if (!run) return 0;
@@ -175,7 +188,7 @@ static size_t cool_some(struct pool *pool, size_t most_bytes) {
         munmap(region_of(free_runs_cut(&pool->free, cold, 0, cold->pages)), REGION_BYTES);
         return pages * PAGE_BYTES;
     }
-    /* A larger page of the system goes once all of it is cold. */
+    /* Where the system's pages are larger than ours, return only those that are now entirely cold. */
     uintptr_t mask = pool->system_page_bytes - 1, cold_start = (uintptr_t)run_base(cold);
     start = size_max(start & ~mask, (cold_start + mask) & ~mask);
     end = size_min((end + mask) & ~mask, (cold_start + (size_t)cold->pages * PAGE_BYTES) & ~mask);
@@ -183,7 +196,8 @@ static size_t cool_some(struct pool *pool, size_t most_bytes) {
     return pages * PAGE_BYTES;
 }
 
-/* Before touching `bytes` of new memory: lets as much warm memory go, if there is too much. */
+/* Called when no warm run fits and `bytes` of cold memory must be touched. Returns surplus warm pages first,
+ * so that the process does not grow by runs too short to use. */
 static void cool_in_exchange(struct pool *pool, size_t bytes) {
     size_t kept = size_min(allowed_warm_bytes(pool, bytes), RUNS_TO_CHOOSE_FROM * pool->usual_run_bytes);
     size_t excess = size_min(size_excess(warm_bytes(pool), kept), 2 * bytes);
@@ -198,7 +212,8 @@ bool pool_trim(struct pool *pool) {
     return excess > 0;
 }
 
-/* Giving back the rest of the latest huge page would break it into small ones for good. */
+/* The warm bytes that decay leaves alone. Returning the unused rest of the newest huge page would split it
+ * into small pages for good. */
 static size_t undecayed_bytes(const struct pool *pool) {
     size_t allowed = allowed_warm_bytes(pool, 0);
     if (pool->used_bytes >= HUGE_PAGES_FROM_BYTES && allowed >= LEAST_WARM_BYTES) return LEAST_WARM_BYTES;
@@ -224,6 +239,7 @@ static char *map_pages(size_t bytes) {
     return base == MAP_FAILED ? NULL : base;
 }
 
+/* If mmap does not happen to align the region, map twice the size and trim both ends. */
 static char *map_region(void) {
     char *base = map_pages(REGION_BYTES);
     if (!base || (uintptr_t)base % REGION_BYTES == 0) return base;
@@ -236,7 +252,7 @@ static char *map_region(void) {
     return padded + before;
 }
 
-/* Whether it takes small pages, and has each 2 MiB of them made one huge page once they are all in use. */
+/* Whether a run of this size takes small pages, which collapse_behind later joins into huge ones. */
 static bool collapses(const struct pool *pool, size_t run_bytes) {
     return pool->can_collapse && pool->used_bytes < COLLAPSES_BELOW_BYTES &&
            run_bytes <= LONGEST_COLLAPSED_RUN_BYTES;
@@ -248,15 +264,17 @@ static bool wants_huge_pages(const struct pool *pool, size_t run_bytes, size_t s
            warm_bytes(pool) + surplus_bytes <= allowed_warm_bytes(pool, run_bytes);
 }
 
-/* A huge page that is there stays. Taking the advice back keeps the kernel from filling in pages that we gave
- * back, and lets it join the region's parts into one mapping again. */
+/* Faults in huge pages, with MADV_HUGEPAGE set only meanwhile; the pages stay huge afterwards. If the advice
+ * stayed, the kernel would refill pages that the pool has returned, and would keep the region split into
+ * several mappings. */
 static void fault_huge_pages(char *base, size_t advised_bytes, size_t touched_bytes) {
     madvise(base, advised_bytes, MADV_HUGEPAGE);
     for (size_t at = 0; at < touched_bytes; at += HUGE_PAGE_BYTES) *(volatile char *)(base + at) = 0;
     madvise(base, advised_bytes, MADV_NOHUGEPAGE);
 }
 
-/* For a run that was cut from the unused end of its region. */
+/* Called for a run cut from the unused end of its region. If the run completes an aligned 2 MiB with no cold
+ * page in it, the kernel is asked to make that one huge page. */
 static void collapse_behind(const struct run *run) {
     size_t end = (run_first_page(run) + run->pages) / HUGE_PAGE_PAGES * HUGE_PAGE_PAGES;
     if (end <= run_first_page(run)) return;
@@ -272,7 +290,8 @@ static void collapse_behind(const struct run *run) {
 static bool add_region(struct pool *pool, size_t pages) {
     char *base = map_region();
     if (!base) return false;
-    /* Parts that were first touched apart never join, so the whole is touched before it is ever parted. */
+    /* Linux never merges mappings that were first touched while they were separate. So the advice covers the
+     * whole region here, and the region is touched before any later advice splits it. */
     bool is_huge =
         wants_huge_pages(pool, pages * PAGE_BYTES, HUGE_PAGE_BYTES - REGION_FIRST_PAGE * PAGE_BYTES);
     fault_huge_pages(base, REGION_BYTES, is_huge ? HUGE_PAGE_BYTES : 0);
@@ -286,7 +305,8 @@ static bool add_region(struct pool *pool, size_t pages) {
     return true;
 }
 
-/* Warms the start of a cold run in whole huge pages, so that `pages` can be cut there. */
+/* Faults in the start of a cold run as huge pages, and returns a warm run of at least `pages`. NULL if huge
+ * pages do not suit. */
 static struct run *warm_up(struct pool *pool, struct run *cold, size_t pages) {
     size_t first = run_first_page(cold);
     size_t missing = size_max(size_excess(pages, run_pages_before(cold, RUN_WARM)), 1);
@@ -313,7 +333,8 @@ static struct run *find_run(struct pool *pool, size_t least_pages, size_t pages)
     return warm ? warm : run;
 }
 
-/* Free pages are of use again once they are all of one state and have joined, or their region has gone. */
+/* The last resort when the kernel gives no memory. Warm and cold neighbours join only once both are cold, and
+ * a region that is entirely cold is unmapped. False if nothing was warm. */
 static bool cool_all(struct pool *pool) {
     bool had_warm = warm_bytes(pool) > 0;
     while (cool_some(pool, REGION_BYTES)) continue;
@@ -362,7 +383,7 @@ char *pool_take(struct pool *pool, size_t bytes) {
                                           : pool_take_some(pool, bytes, &bytes);
 }
 
-/* ---- Taking them back ---- */
+/* ---- Giving runs back to the pool ---- */
 
 OUT_OF_LINE void pool_give(struct pool *pool, char *base, size_t bytes) {
     if (!base) return;

@@ -5,7 +5,7 @@
 enum {
     FEW_SEGMENTS = 1024,
     SIZES_TO_TRY = 3,
-    RECORDS_PER_SEGMENT = 12, /* at least, where that fits: what is left at the end is then little */
+    RECORDS_PER_SEGMENT = 12, /* the least to aim for, so that the unused end is a small share */
 };
 
 static const size_t bytes_per_number = sizeof(struct segment) + sizeof(uint8_t *);
@@ -68,18 +68,19 @@ void segments_rewind(struct segments *segments, uint16_t number) {
     set_usable(segments, segment, segment->bytes);
 }
 
-/* What records of one size would leave unused of a segment, and what it costs to describe, for each KiB. */
-static size_t waste_per_kib(size_t bytes, size_t record_bytes) {
+/* The overhead of a segment filled with records of one size: its unused end and its table entry. */
+static size_t waste_per_mib(size_t bytes, size_t record_bytes) {
     size_t for_records = bytes - bytes / EXPIRY_BLOCK_BYTES * sizeof(struct expiry_block);
     return (for_records % record_bytes + bytes_per_number) * 1024 * 1024 / bytes;
 }
 
-/* Records that come together tend to have one size, so of the sizes near `bytes` this takes the best fit. */
+/* Records written together tend to have one size. Of the segment sizes just above `bytes`, choose the one
+ * they fill best. */
 static size_t fit_to_records(size_t bytes, size_t record_bytes) {
     size_t best = bytes;
     size_t most = size_min(bytes + SIZES_TO_TRY * PAGE_BYTES, SEGMENT_MAX_BYTES);
     for (size_t size = bytes + PAGE_BYTES; size <= most && size <= 2 * bytes; size += PAGE_BYTES)
-        if (waste_per_kib(size, record_bytes) < waste_per_kib(best, record_bytes)) best = size;
+        if (waste_per_mib(size, record_bytes) < waste_per_mib(best, record_bytes)) best = size;
     return best;
 }
 
@@ -91,7 +92,7 @@ static char *take_pages(const struct segments *segments, struct pool *pool, size
     size_t least = round_up_to_pages(size_min(for_records + most_blocks_bytes, SEGMENT_MAX_BYTES));
     size_t usual = round_up_to_pages(segments_usual_bytes(segments));
     *bytes = fit_to_records(size_max(least, usual), record_bytes);
-    /* Scraps are welcome only while segment numbers are plenty. */
+    /* A shorter warm run saves page faults, but is accepted only while segment numbers are plentiful. */
     return pool_take_some(pool, segments->count < FEW_SEGMENTS ? least : *bytes, bytes);
 }
 
@@ -146,7 +147,8 @@ uint32_t segments_append(struct segments *segments, uint16_t number, size_t byte
     struct expiry_block *block = &segment_blocks(segment)[offset / EXPIRY_BLOCK_BYTES];
     if (block->first == EXPIRY_BLOCK_BYTES) block->first = offset & (EXPIRY_BLOCK_BYTES - 1);
     segment->end += (uint32_t)bytes;
-    /* A segment that was closed becomes the tail again when those behind it are freed. */
+    /* A sealed segment becomes the tail again when all later ones are freed, and its free end is then usable
+     * again. */
     if (UNLIKELY(segment->end > segment->usable_bytes + blocks_bytes(segment)))
         set_usable(segments, segment, segment->bytes);
     segment->live_bytes += (uint32_t)bytes;
@@ -156,14 +158,16 @@ uint32_t segments_append(struct segments *segments, uint16_t number, size_t byte
     return location_make(number, offset);
 }
 
-/* Where the record ends once it has taken in the gaps that it needs; 0 if there are too few. */
+/* The end of the record together with the gaps that it must absorb to reach `new_bytes`; 0 if there are too
+ * few. */
 static size_t refit_end(const struct segments *segments, uint32_t location, size_t old_bytes,
                         size_t new_bytes) {
     const struct segment *segment = segments_holder(segments, location);
     const uint8_t *base = segments->bases[location_segment(location)];
     size_t end = location_offset(location) + old_bytes;
     while (end < location_offset(location) + new_bytes) {
-        /* An expiry block's first entry must stay the start of something. */
+        /* A gap that an expiry block's `first` points to cannot be absorbed: the sweep starts reading
+         * there. */
         if (end == segment->end || !record_is_gap(base + end) ||
             segment_blocks(segment)[end / EXPIRY_BLOCK_BYTES].first == end % EXPIRY_BLOCK_BYTES)
             return 0;

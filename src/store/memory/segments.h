@@ -1,9 +1,14 @@
-/* Where one shard's records lie: a few queues, each a chain of segments that is appended to at its tail. So
- * the order of the records is the order of the queue, at no cost for each item.
+/* The memory for one shard's records.
+ *
+ * A segment is a run of up to 128 KiB in which records lie back to back. Each eviction queue is a chain of
+ * segments, and records are appended to the last, its tail. So the order in memory is the order of the queue,
+ * and an item needs no list pointers. A record that is removed leaves a gap, until compaction closes it or
+ * the whole segment is empty.
  *
  *   segment:  | one struct expiry_block for each 2 KiB | records and gaps ... | free |
  *
- * A record's place is its segment's number and its offset there, in 32 bits. The shard's lock is held. */
+ * A record's location is its segment's number and its offset there, in 32 bits. All functions here need the
+ * shard's lock. */
 #pragma once
 
 #include "store/memory/pool.h"
@@ -18,11 +23,11 @@ enum {
     NO_LOCATION = 0,
 };
 
-/* Describes the records that start in one stretch of a segment, so the sweep reads only stretches in which
- * something is due. */
+/* Describes the records that start in one 2 KiB block of a segment, so that the expiry sweep reads only the
+ * blocks in which something is due. */
 struct expiry_block {
-    int64_t earliest_ms : 52; /* none is gone before this; it may be too early, never too late */
-    uint64_t first : 12;      /* where the first one starts; EXPIRY_BLOCK_BYTES if none does */
+    int64_t earliest_ms : 52; /* no record expires before this; it may be too early, never too late */
+    uint64_t first : 12; /* the offset of the first record or gap; EXPIRY_BLOCK_BYTES if none starts here */
 };
 
 #define BLOCK_NEVER (((int64_t)1 << 51) - 1)
@@ -34,24 +39,23 @@ struct segment {
     uint32_t bytes;
     uint32_t start, end; /* its records lie between these offsets */
     uint32_t live_bytes;
-    uint32_t usable_bytes; /* what records could fill: not the blocks, nor an end too short to use */
+    uint32_t usable_bytes; /* excludes the expiry blocks, and the free end once it is sealed */
     uint32_t examined;     /* compression has looked at the records that start before this offset */
     uint16_t previous, next;
     uint8_t queue, block_count;
     bool is_closed;  /* the next append goes to a new tail, with a new stamp */
-    bool has_spared; /* raw strings that compression should look at again */
+    bool has_spared; /* it has raw strings for the compressor's next pass */
 };
 
 struct segments {
-    uint8_t **bases; /* by number; apart from `table` so that a lookup touches less */
+    uint8_t **bases; /* by number; a copy of table[].base, so that lookups touch fewer cache lines */
     struct segment *table;
     uint32_t table_size, count;
     uint32_t most; /* what table_size may reach */
     uint16_t first_unused;
-    uint16_t unsealed; /* see compaction_pack_examined */
+    uint16_t unsealed; /* the segment whose free end compaction_pack_examined is keeping */
     uint16_t heads[QUEUE_COUNT], tails[QUEUE_COUNT];
-    int64_t
-        examined_before[QUEUE_COUNT]; /* compression is through with the segments that were born earlier */
+    int64_t examined_before[QUEUE_COUNT]; /* the compressor has finished the segments born earlier */
     size_t live_bytes, usable_bytes;
     int64_t earliest_ms; /* like an expiry block's */
 };
@@ -72,7 +76,7 @@ static inline uint8_t *segments_at(const struct segments *segments, uint32_t loc
     return segments->bases[location_segment(location)] + location_offset(location);
 }
 
-/* Valid until the next append. */
+/* The pointer is valid until the next segment is opened. */
 static inline struct segment *segments_holder(const struct segments *segments, uint32_t location) {
     return &segments->table[location_segment(location)];
 }
@@ -89,7 +93,7 @@ static inline uint32_t segment_skip_gaps(const struct segment *segment, uint32_t
     return offset;
 }
 
-/* Likewise, for an offset that may lie within a record or a gap. */
+/* Like segment_skip_gaps, but `offset` may point into the middle of a record or a gap. */
 uint32_t segment_record_from(const struct segment *segment, uint32_t offset);
 
 /* Gaps, and the free ends of the tails. */
@@ -97,8 +101,8 @@ static inline size_t segments_spare_bytes(const struct segments *segments) {
     return segments->usable_bytes - segments->live_bytes;
 }
 
-/* Each segment wastes a little, and the tail half of itself. The sum is least where a segment's size goes
- * with the square root of the shard's. */
+/* The size for a new segment. Small segments waste memory on their ends and table entries, and large ones on
+ * the half-empty tail. The total is least when the size grows with the square root of the shard's. */
 static inline size_t segments_usual_bytes(const struct segments *segments) {
     unsigned doublings = floor_log2(segments->live_bytes | 1 << 16);
     return size_min((size_t)16 << (doublings + (doublings > 20)) / 2, SEGMENT_MAX_BYTES);
@@ -106,11 +110,11 @@ static inline size_t segments_usual_bytes(const struct segments *segments) {
 
 void segments_init(struct segments *segments, uint32_t most);
 
-/* Both leave the blobs of the records alone. */
+/* Neither frees the blobs or trees of the records. */
 void segments_free_one(struct segments *segments, struct pool *pool, uint16_t number);
 void segments_clear(struct segments *segments, struct pool *pool);
 
-/* Whether places have run out, so that a new segment must wait for an old one to go. */
+/* Whether segment numbers have run out, so that an old segment must go before a new one can be opened. */
 static inline bool segments_are_exhausted(const struct segments *segments) {
     return segments->first_unused == NO_SEGMENT && segments->table_size == segments->most;
 }
@@ -122,33 +126,34 @@ static inline bool segments_tail_has_room(const struct segments *segments, enum 
     return tail->bytes - tail->end >= bytes && !tail->is_closed;
 }
 
-/* Adds a tail with room for `bytes`. It must be appended to at once. */
+/* Adds a tail with room for `bytes`. The caller must append a record at once, since a queue has no empty
+ * segments. */
 bool segments_open_tail(struct segments *segments, struct pool *pool, enum queue_id queue, size_t bytes,
                         int64_t stamp);
 
-/* Makes `bytes` at the segment's end a record's, and returns its place. */
+/* Reserves `bytes` for a record at the end of the segment, and returns its location. */
 uint32_t segments_append(struct segments *segments, uint16_t number, size_t bytes);
 
-/* Whether the record at `place` could have `new_bytes` where it lies, with the gaps behind it. */
+/* Whether the record could take `new_bytes` without moving, by growing into the gaps that follow it. */
 bool segments_can_refit(const struct segments *segments, uint32_t location, size_t old_bytes,
                         size_t new_bytes);
 
-/* Gives it that size. The caller then writes the record. */
+/* Resizes the record in place, once segments_can_refit has agreed. The caller then writes the record. */
 void segments_refit(struct segments *segments, uint32_t location, size_t old_bytes, size_t new_bytes);
 
-/* Tells the sweep when the record at `place` is gone. */
+/* Tells the expiry sweep when the record will be due. */
 void segments_note_deadline(struct segments *segments, uint32_t location, int64_t gone_ms);
 
 /* Turns a record into a gap. A segment that has no record left is freed. */
 void segments_vacate(struct segments *segments, struct pool *pool, uint32_t location, size_t bytes);
 
-/* The place of the first record of a queue, or NO_LOCATION. */
+/* The location of the first record of a queue, or NO_LOCATION. */
 uint32_t segments_head(struct segments *segments, enum queue_id queue);
 
-/* The record's own stamp, or else its segment's. */
+/* When the record joined its queue: its own stamp if it has one, and otherwise its segment's. */
 int64_t segments_stamp(const struct segments *segments, uint32_t location);
 
-/* Makes the segments that have spared strings unexamined. */
+/* For a new pass of the compressor: marks the segments in which it spared strings as unexamined. */
 void segments_examine_again(struct segments *segments);
 
 /* For compaction: forgets the segment's records without touching them, so they can be appended anew. */

@@ -1,11 +1,12 @@
-/* One element of a collection as bytes. Memory, edits and files all hold cells, back to back.
+/* A cell is one element of a collection, encoded as bytes. Memory, edits and files all hold cells, back to
+ * back.
  *
  *   set, list:   | length | member |
  *   hash:        | length | member | length | value |
  *   sorted set:  | length | member | score |
  *
- * A length is a varint. A whole score is the varint of its zigzag code plus one; any other is a zero byte and
- * the 8 bytes of the double. */
+ * A length is a varint. A score that is an integer is a varint too: its zigzag code plus one. Any other score
+ * is a zero byte and the 8 bytes of the double. */
 #pragma once
 
 #include "base/varint.h"
@@ -17,7 +18,7 @@ struct element {
     double score;        /* in a sorted set */
 };
 
-/* What a cell takes at most, beside its member and its value. */
+/* The most that a cell needs besides the bytes of its member and value. */
 enum { CELL_MOST_OVERHEAD_BYTES = VARINT_32_BYTES + 1 + sizeof(double) };
 
 static inline struct bytes cell_member(const char *cell) {
@@ -58,7 +59,7 @@ static inline struct bytes cell_at(enum item_type type, const char *cell) {
     return (struct bytes){cell, (size_t)(cell_read(type, cell, &element) - cell)};
 }
 
-/* Takes the first cell off `cells`, which has one. */
+/* Takes the first cell off `cells`, which must not be empty. */
 static inline struct bytes cells_take(enum item_type type, struct bytes *cells) {
     struct bytes cell = cell_at(type, cells->data);
     *cells = (struct bytes){cells->data + cell.length, cells->length - cell.length};
@@ -68,5 +69,5 @@ static inline struct bytes cells_take(enum item_type type, struct bytes *cells) 
 /* Returns the end of the cell. */
 char *cell_write(enum item_type type, char *at, const struct element *element);
 
-/* For bytes from outside: whether they are whole cells, with no score that is not a number. */
+/* Validates untrusted bytes: they must be whole cells, and no score may be NaN. */
 bool cells_are_sound(enum item_type type, struct bytes cells);

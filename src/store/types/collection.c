@@ -42,7 +42,7 @@ static const char *packed_cell(const struct collection *collection, size_t rank)
     return collection->cells + collection->offsets[rank];
 }
 
-/* Members mostly differ at their ends. */
+/* Compares the last byte first, since members often share a prefix. */
 static bool is_same_member(struct bytes one, struct bytes other) {
     return one.length == other.length &&
            (one.length == 0 ||

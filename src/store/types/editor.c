@@ -1,8 +1,9 @@
 #include "store/types/editor.h"
 
-/* In the undo log, after the bytes of the cell that was replaced. */
-struct undo_step {
-    const char *cell; /* the edit's */
+/* An entry of the undo log. It follows the `old_length` bytes of the cell that was replaced, if there was
+ * one. */
+struct undo_entry {
+    const char *cell; /* the new cell, within the edit */
     size_t rank;      /* in a list */
     size_t old_length;
 };
@@ -54,7 +55,7 @@ static void splice_packed(struct editor *editor, size_t rank, struct splice spli
         offsets[i] = (uint16_t)(offsets[i] + growth);
 }
 
-/* In the first tree, which has the counts. */
+/* Splices the packed cells or the first tree, and updates the collection's totals. */
 static bool splice_at(struct editor *editor, struct collection_cursor *cursor, struct splice splice) {
     struct collection *collection = &editor->collection;
     if (!collection->is_large) {
@@ -85,8 +86,8 @@ static double score_of(const char *cell) {
     return cell_element(ITEM_SORTED_SET, cell).score;
 }
 
-/* Puts a cell where collection_locate or collection_seek has left the cursor, in place of `old` unless that
- * is NULL. All or nothing. */
+/* Puts a cell where find_old_cell has left the cursor, replacing `old` unless that is NULL. On failure the
+ * collection is unchanged, or else EDITOR_BROKEN. */
 static bool place_cell(struct editor *editor, struct collection_cursor *cursor, const char *old,
                        struct bytes cell) {
     struct collection *collection = &editor->collection;
@@ -99,6 +100,8 @@ static bool place_cell(struct editor *editor, struct collection_cursor *cursor, 
                       (struct splice){0, cell});
         return true;
     }
+    /* Add to both trees, and only then remove the old score. If the first tree refuses, remove the new score
+     * instead. */
     double old_score = old ? score_of(old) : 0;
     if (!splice_by_score(editor, element.score, element.member, cell)) return false;
     bool is_placed = splice_at(editor, cursor, (struct splice){old != NULL, cell});
@@ -110,9 +113,10 @@ static bool place_cell(struct editor *editor, struct collection_cursor *cursor, 
 
 /* ---- Adding ---- */
 
-/* By the member, or in a list by the rank. Returns the cell that a new one would replace, or NULL. */
-static const char *find_place(const struct collection *collection, struct bytes cell, size_t rank,
-                              bool replaces, struct collection_cursor *cursor) {
+/* Moves the cursor to where `cell` goes: by its member, or in a list by `rank`. Returns the cell it would
+ * replace, or NULL. */
+static const char *find_old_cell(const struct collection *collection, struct bytes cell, size_t rank,
+                                 bool replaces, struct collection_cursor *cursor) {
     if (collection->type != ITEM_LIST) return collection_locate(collection, cell_member(cell.data), cursor);
     collection_seek(collection, rank, cursor);
     if (!replaces) return NULL;
@@ -131,7 +135,7 @@ OUT_OF_LINE static bool move_to_trees(struct editor *editor) {
     while (cells.length > 0) {
         struct bytes cell = cells_take(collection->type, &cells);
         struct collection_cursor cursor;
-        find_place(collection, cell, collection->count, false, &cursor);
+        find_old_cell(collection, cell, collection->count, false, &cursor);
         if (!place_cell(editor, &cursor, NULL, cell)) return false;
     }
     return true;
@@ -148,7 +152,7 @@ static bool add_cell(struct editor *editor, const struct edit *edit, struct byte
                      bool is_last) {
     struct collection *collection = &editor->collection;
     struct collection_cursor cursor;
-    const char *old = find_place(collection, cell, rank, edit->kind == EDIT_REPLACE, &cursor);
+    const char *old = find_old_cell(collection, cell, rank, edit->kind == EDIT_REPLACE, &cursor);
     if (!is_wanted(edit, old, cell)) return true;
     size_t old_length = old ? cell_at(edit->type, old).length : 0;
     size_t cell_bytes = collection->cell_bytes - old_length + cell.length;
@@ -156,13 +160,14 @@ static bool add_cell(struct editor *editor, const struct edit *edit, struct byte
     if (!collection->is_large &&
         UNLIKELY(!collection_could_be_packed(collection->count + !old, cell_bytes))) {
         if (!move_to_trees(editor)) return false;
-        old = find_place(collection, cell, rank, edit->kind == EDIT_REPLACE, &cursor);
+        old = find_old_cell(collection, cell, rank, edit->kind == EDIT_REPLACE, &cursor);
     }
     size_t logged = buffer_length(&editor->undo);
+    /* The last cell needs no entry, since nothing in the edit can fail after it. */
     if (editor->is_in_place && (!is_last || editor->may_undo_success)) {
         buffer_append(&editor->undo, old, old_length);
-        buffer_append(&editor->undo, &(struct undo_step){cell.data, rank, old_length},
-                      sizeof(struct undo_step));
+        buffer_append(&editor->undo, &(struct undo_entry){cell.data, rank, old_length},
+                      sizeof(struct undo_entry));
     }
     if (UNLIKELY(editor->undo.failed || !place_cell(editor, &cursor, old, cell))) {
         buffer_truncate(&editor->undo, logged);
@@ -184,7 +189,7 @@ static bool add_cells(struct editor *editor, const struct edit *edit) {
 
 /* ---- Removing ---- */
 
-/* The member does not lie in the first tree. It may lie in the second, which is changed last. */
+/* The bytes of `member` must not lie in the first tree, which is changed before they are last read. */
 static bool remove_member(struct editor *editor, struct bytes member) {
     const struct collection *collection = &editor->collection;
     struct collection_cursor cursor;
@@ -196,7 +201,8 @@ static bool remove_member(struct editor *editor, struct bytes member) {
            (!has_two || splice_by_score(editor, score, member, (struct bytes){0}));
 }
 
-/* Removes some of these elements, all in one leaf. Returns how many, or 0 if it failed. */
+/* Removes up to `count` elements from rank `start` on, but not past the end of a leaf. Returns how many, or 0
+ * on failure. */
 static size_t cut_some(struct editor *editor, size_t start, size_t count) {
     struct collection *collection = &editor->collection;
     struct collection_cursor cursor;
@@ -217,7 +223,8 @@ static size_t cut_some(struct editor *editor, size_t start, size_t count) {
 
 static bool cut(struct editor *editor, size_t start, size_t count) {
     struct collection *collection = &editor->collection;
-    /* The caller drops an empty collection, and its trees are then freed bit by bit. */
+    /* No need to remove them one by one: the caller drops an empty collection, and its trees are freed in
+     * slices. */
     if (count == collection->count) {
         collection->count = 0;
         return true;
@@ -263,7 +270,7 @@ bool editor_apply(struct editor *editor, const struct edit *edit) {
     size_t old_count = editor->collection.count;
     bool adds = edit->kind == EDIT_PUT || edit->kind == EDIT_INSERT || edit->kind == EDIT_REPLACE;
     if (!(adds ? add_cells(editor, edit) : remove_elements(editor, edit))) {
-        /* Removals cannot be taken back, but until the first there is no need to. */
+        /* A removal cannot be undone, but if nothing has been removed yet the collection is still whole. */
         if (!adds && editor->collection.count == old_count) editor->failure = EDITOR_NO_MEMORY;
         return false;
     }
@@ -272,18 +279,18 @@ bool editor_apply(struct editor *editor, const struct edit *edit) {
     return true;
 }
 
-static bool undo_last_step(struct editor *editor) {
+static bool undo_last_entry(struct editor *editor) {
     const struct collection *collection = &editor->collection;
     struct bytes log = buffer_contents(&editor->undo);
-    struct undo_step step;
-    memcpy(&step, log.data + log.length - sizeof step, sizeof step);
-    buffer_truncate(&editor->undo, log.length - sizeof step - step.old_length);
-    struct bytes old = {log.data + buffer_length(&editor->undo), step.old_length};
+    struct undo_entry entry;
+    memcpy(&entry, log.data + log.length - sizeof entry, sizeof entry);
+    buffer_truncate(&editor->undo, log.length - sizeof entry - entry.old_length);
+    struct bytes old = {log.data + buffer_length(&editor->undo), entry.old_length};
     if (old.length == 0)
-        return collection->type == ITEM_LIST ? cut_some(editor, step.rank, 1) > 0
-                                             : remove_member(editor, cell_member(step.cell));
+        return collection->type == ITEM_LIST ? cut_some(editor, entry.rank, 1) > 0
+                                             : remove_member(editor, cell_member(entry.cell));
     struct collection_cursor cursor;
-    const char *current = find_place(collection, old, step.rank, true, &cursor);
+    const char *current = find_old_cell(collection, old, entry.rank, true, &cursor);
     return place_cell(editor, &cursor, current, old);
 }
 
@@ -296,7 +303,7 @@ void editor_undo(struct editor *editor) {
     }
     editor->memory.may_grow = NULL;
     while (editor->failure != EDITOR_BROKEN && buffer_length(&editor->undo) > 0)
-        if (!undo_last_step(editor)) editor->failure = EDITOR_BROKEN;
+        if (!undo_last_entry(editor)) editor->failure = EDITOR_BROKEN;
 }
 
 static void append_cells(void *end, struct bytes cells, struct blob *blob) {
@@ -312,8 +319,8 @@ struct bytes editor_pack(struct editor *editor) {
     return (struct bytes){editor->packed, PACKED_HEADER_BYTES + collection->cell_bytes};
 }
 
-/* The weight is what such cells usually take. It depends on nothing else, and so is the same after a restart,
- * however the leaves are filled then. */
+/* The weight is an estimate from the cells alone, not the trees' real memory. So it is the same after a
+ * restart, however full the leaves are then. */
 struct large_value editor_large_value(const struct editor *editor) {
     const struct collection *collection = &editor->collection;
     size_t load = collection->cell_bytes + collection->count * LEAF_OFFSET_BYTES;

@@ -1,5 +1,12 @@
-/* Applies an edit. A packed collection is changed in a copy, and moves to new trees if it outgrows that; the
- * caller stores the result. Trees that an item already has are changed in place, and can be changed back. */
+/* Applies an edit to a collection, so that a refused edit changes nothing.
+ *
+ * A packed collection is edited in a copy, which moves to new trees if it grows too large. The item is
+ * untouched until the caller stores the result, so undoing means dropping the copy.
+ *
+ * A large collection is too big to copy, so its trees are changed in place. An edit that adds several cells
+ * may be refused memory halfway. So each cell is first noted in an undo log, with the cell that it replaces,
+ * and editor_undo plays that log backwards. Removals are not logged, since they normally need no memory. If a
+ * removal or an undo does fail halfway, the collection is broken. */
 #pragma once
 
 #include "base/buffer.h"
@@ -9,7 +16,7 @@
 enum editor_failure {
     EDITOR_NO_MEMORY,
     EDITOR_TOO_LONG, /* past COLLECTION_MOST_BYTES */
-    EDITOR_BROKEN,   /* for want of memory it could go neither on nor back, and the collection must go */
+    EDITOR_BROKEN,   /* memory ran out, and the edit can be neither finished nor undone: drop the item */
 };
 
 enum { EDITOR_SPACE_BYTES = PACKED_HEADER_BYTES + PACKED_MOST_BYTES };
@@ -20,22 +27,24 @@ struct editor {
     struct tree_memory memory;
     struct edit_outcome outcome;
     enum editor_failure failure;
-    bool is_in_place;
-    bool may_undo_success; /* the caller's to set */
+    bool is_in_place;      /* the item's own trees are being changed */
+    bool may_undo_success; /* set by a caller that may undo even an edit that succeeded */
     struct buffer undo;
     char *packed;
 };
 
-/* With `collection` opened. `space` has EDITOR_SPACE_BYTES, and `tree_bytes` is the memory of its trees. */
+/* The caller has opened editor->collection. `space` has EDITOR_SPACE_BYTES, and `tree_bytes` is the memory of
+ * the collection's trees. */
 void editor_begin(struct editor *editor, struct forest *forest, char *space, size_t tree_bytes);
 void editor_end(struct editor *editor);
 
 /* If it fails, call editor_undo. */
 bool editor_apply(struct editor *editor, const struct edit *edit);
 
-/* Changes trees back, or frees new ones. */
+/* Restores the item's trees, or frees the new trees of a collection that was packed. */
 void editor_undo(struct editor *editor);
 
-/* Both give the value of a record. The first is for any collection that could be packed. */
+/* The edited collection as a record's value, packed or large. editor_pack also takes a large collection that
+ * has become small enough. */
 struct bytes editor_pack(struct editor *editor);
 struct large_value editor_large_value(const struct editor *editor);

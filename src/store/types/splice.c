@@ -1,8 +1,16 @@
-/* Changes a tree. */
+/* Changes a tree. Every change is a splice: some cells of one leaf are removed, and at most one is inserted.
+ *
+ * Most splices happen in place, and only update the counts and keys on the path to the root. If the leaf is
+ * full, has become sparse, or is held by a save, its cells are spread instead: they are copied into new
+ * leaves, often together with those of up to four neighbours. Sharing with neighbours keeps leaves about nine
+ * tenths full, where splitting a full leaf in two would leave them half empty. A spread is planned first,
+ * then its leaves are built, and only then do they replace the old ones. So a lack of memory changes no
+ * cell. */
 #include "store/types/tree.h"
 
 /* ---- One leaf ---- */
 
+/* A leaf for exactly `count` cells, which the caller must then put. NULL when the kernel gives no memory. */
 static struct leaf *leaf_create(struct heap *heap, size_t load, size_t count) {
     struct blob *blob = heap_create_paged(heap, sizeof(struct leaf) + load);
     if (!blob) return NULL;
@@ -11,6 +19,7 @@ static struct leaf *leaf_create(struct heap *heap, size_t load, size_t count) {
     return leaf;
 }
 
+/* This and leaf_put_from append to a new leaf that has `index` cells so far, and return the next index. */
 static size_t leaf_put(struct leaf *leaf, size_t index, struct bytes cell) {
     leaf_offsets(leaf)[index] = (uint16_t)leaf->used;
     bytes_copy(leaf->cells + leaf->used, cell);
@@ -18,7 +27,7 @@ static size_t leaf_put(struct leaf *leaf, size_t index, struct bytes cell) {
     return index + 1;
 }
 
-/* Four at a time. The offsets that come out fit in 16 bits, so no carry crosses from one to the next. */
+/* Adds `shift` to four offsets at a time. Every result fits in 16 bits, so none disturbs its neighbour. */
 static void shift_offsets(uint16_t *to, const uint16_t *from, size_t count, int64_t shift) {
     size_t done = 0;
     for (uint64_t four = 0; done + 4 <= count; done += 4) {
@@ -52,7 +61,7 @@ static void leaf_splice(struct leaf *leaf, size_t index, size_t removed, struct 
     int64_t shift = (int64_t)(start + cell.length) - (int64_t)end;
     leaf->count = (uint32_t)(index + added + behind);
     leaf->used = (uint32_t)(leaf->used + shift);
-    /* The offsets first, for cells may grow into where some of them were. */
+    /* Move the offsets first, since the cells may grow into space that offsets have left. */
     if (shift) shift_offsets(offsets + index + removed, offsets + index + removed, behind, shift);
     if (added != removed) memmove(leaf_offsets(leaf), offsets, index * LEAF_OFFSET_BYTES);
     if (added) leaf_offsets(leaf)[index] = (uint16_t)start;
@@ -63,24 +72,25 @@ static void leaf_splice(struct leaf *leaf, size_t index, size_t removed, struct 
 /* ---- Spreading: which cells ---- */
 
 enum {
-    FEWEST_CELLS = 8, /* a leaf takes more pages to hold this many */
-    SLACK_SHARE = 32, /* of a leaf is left free, or the next cell would spread them again */
+    FEWEST_CELLS = 8, /* a leaf gets more pages if it needs them to hold this many cells */
+    SLACK_SHARE = 32, /* of a new leaf stays free, or the next insertion would spread it again */
     SPREAD_MOST_OLD_LEAVES = 5,
     SPREAD_MOST_NEW_LEAVES = NODE_MOST_CHILDREN / 2,
     USUAL_MOST_LEAVES = SPREAD_MOST_OLD_LEAVES + 1,
 };
 
 struct spread {
-    size_t first_old, old_count; /* the children of the cursor's lowest node that it replaces */
+    size_t first_old, old_count; /* the leaves to replace, as children of the cursor's lowest node */
     size_t old_bytes, new_bytes;
     size_t new_count;
     struct leaf *new_leaves[SPREAD_MOST_NEW_LEAVES];
 
-    /* The rest is its own. */
+    /* The cells to lay out, in order, as runs from the old leaves; and how many of them each new leaf
+     * gets. */
     struct bytes cell;
     size_t run_count, cells, load;
     struct cell_run {
-        const struct leaf *leaf; /* NULL: `cell` */
+        const struct leaf *leaf; /* NULL for the inserted cell */
         size_t first, end;
     } runs[SPREAD_MOST_OLD_LEAVES + 2];
     struct cut {
@@ -101,11 +111,13 @@ static void add_run(struct spread *spread, const struct leaf *leaf, size_t first
     spread->load += run_load(spread, run, first, end);
 }
 
+/* Whether the leaf holds one huge cell, and so never takes part in a neighbour's spread. */
 static bool is_lone(const struct leaf *leaf) {
     return leaf_bytes(leaf) > LEAF_MOST_SHARED_BYTES;
 }
 
-/* Takes in the next child on one side, if it may be had. */
+/* Adds the neighbouring leaf on one side to the spread. False if there is none, or it would make the spread
+ * too large. */
 static bool widen(struct spread *spread, const struct node *node, bool forwards, size_t most_bytes) {
     size_t child = forwards ? spread->first_old + spread->old_count : spread->first_old - 1;
     if (child >= node->width || spread->old_count == SPREAD_MOST_OLD_LEAVES) return false;
@@ -119,9 +131,9 @@ static bool widen(struct spread *spread, const struct node *node, bool forwards,
 
 static bool is_at_an_end(const struct tree *tree, const struct tree_cursor *cursor) {
     bool is_first = cursor->index == 0, is_last = cursor->index == cursor->leaf->count;
-    for (const struct tree_step *step = cursor->path; step <= cursor->path + tree->root->level; step++) {
-        is_first &= step->child == 0;
-        is_last &= step->child + 1 == step->node->width;
+    for (const struct path_entry *entry = cursor->path; entry <= cursor->path + tree->root->level; entry++) {
+        is_first &= entry->child == 0;
+        is_last &= entry->child + 1 == entry->node->width;
     }
     return is_first || is_last;
 }
@@ -132,7 +144,8 @@ static void choose_old_leaves(struct spread *spread, const struct tree *tree,
     const struct node *node = cursor->path[0].node;
     bool is_change = splice.removed || splice.cell.length, only_adds = is_change && !splice.removed;
     bool fits = is_change && leaf_can_splice(leaf, cursor->index, splice.removed, splice.cell);
-    /* Pushes and rising scores fill one leaf after another. */
+    /* Insertions at either end, such as pushes and rising scores, start a new leaf and leave the full one as
+     * it is. */
     bool is_push = only_adds && tree->order != ORDER_HASH && is_at_an_end(tree, cursor);
     spread->first_old = cursor->path[0].child;
     if (only_adds && !fits && (is_lone(leaf) || (is_push && leaf->count >= FEWEST_CELLS))) {
@@ -150,25 +163,25 @@ static void choose_old_leaves(struct spread *spread, const struct tree *tree,
 }
 
 static void list_runs(struct spread *spread, const struct tree_cursor *cursor, struct splice splice) {
-    const struct tree_step *step = &cursor->path[0];
+    const struct path_entry *entry = &cursor->path[0];
     size_t added = splice.cell.length > 0, end = spread->first_old + spread->old_count;
-    if (step->child < spread->first_old) add_run(spread, NULL, 0, added);
+    if (entry->child < spread->first_old) add_run(spread, NULL, 0, added);
     for (size_t child = spread->first_old; child < end; child++) {
-        const struct leaf *leaf = step->node->children[child];
+        const struct leaf *leaf = entry->node->children[child];
         size_t first = 0;
-        if (child == step->child) {
+        if (child == entry->child) {
             add_run(spread, leaf, 0, cursor->index);
             add_run(spread, NULL, 0, added);
             first = cursor->index + splice.removed;
         }
         add_run(spread, leaf, first, leaf->count);
     }
-    if (step->child >= end) add_run(spread, NULL, 0, added);
+    if (entry->child >= end) add_run(spread, NULL, 0, added);
 }
 
-/* ---- Where to cut ---- */
+/* ---- Spreading: where to cut ---- */
 
-/* The load of the first so many cells. */
+/* The load of the spread's first `cells` cells. */
 static size_t load_before(const struct spread *spread, size_t cells) {
     size_t load = 0;
     for (const struct cell_run *run = spread->runs; cells > 0; run++) {
@@ -196,7 +209,8 @@ static size_t cells_within(const struct spread *spread, size_t load) {
     return cells;
 }
 
-/* Any two new leaves in a row hold about what one could, or more, which bounds their number. */
+/* Divides the cells evenly among as few leaves as leave some slack. Any two neighbouring new leaves together
+ * hold about a full leaf's load or more, which keeps their number within SPREAD_MOST_NEW_LEAVES. */
 static void plan_cuts(struct spread *spread) {
     size_t wanted =
         size_max(spread->load / spread->cells * FEWEST_CELLS, spread->load / (USUAL_MOST_LEAVES + 1));
@@ -222,8 +236,9 @@ static void spread_plan(struct spread *spread, const struct tree *tree, const st
     if (spread->cells) plan_cuts(spread);
 }
 
-/* ---- Copying ---- */
+/* ---- Spreading: copying ---- */
 
+/* Makes the planned leaves. False, with none made, when the kernel gives no memory. */
 static bool spread_build(struct spread *spread, struct heap *heap) {
     struct cell_run *run = spread->runs;
     for (size_t made = 0; made < spread->new_count; made++) {
@@ -254,7 +269,7 @@ static void move_children(struct node *to, size_t at, const struct node *from, s
             count * sizeof *to->children);
 }
 
-/* Leaves `added` places for children, where there were `removed`. */
+/* Replaces `removed` children by room for `added`, which the caller fills in. */
 static void replace_children(struct node *node, size_t first, size_t removed, size_t added) {
     move_children(node, first + added, node, first + removed, node->width - first - removed);
     node->width = (uint32_t)(node->width - removed + added);
@@ -279,11 +294,12 @@ static void drop_node(struct tree *tree, struct tree_memory *memory, struct node
     node_destroy(tree->forest, node);
 }
 
-/* Halves the cursor's lowest node, or if its parent is full, the lowest one whose parent is not. */
+/* Splits the cursor's lowest node in two. If its parent is full too, splits instead the lowest ancestor whose
+ * parent has room, and the caller tries again. */
 static bool split_node(struct tree *tree, struct tree_memory *memory, struct tree_cursor *cursor) {
-    struct tree_step *step = cursor->path;
-    while (step->node != tree->root && step[1].node->width == NODE_MOST_CHILDREN) step++;
-    struct node *lower = step->node, *upper = add_node(tree, memory, lower->level);
+    struct path_entry *entry = cursor->path;
+    while (entry->node != tree->root && entry[1].node->width == NODE_MOST_CHILDREN) entry++;
+    struct node *lower = entry->node, *upper = add_node(tree, memory, lower->level);
     if (!upper) return false;
     if (lower == tree->root) {
         struct node *root = add_node(tree, memory, lower->level + 1);
@@ -292,18 +308,18 @@ static bool split_node(struct tree *tree, struct tree_memory *memory, struct tre
             return false;
         }
         root->width = 1;
-        step[1] = (struct tree_step){tree->root = root, 0};
+        entry[1] = (struct path_entry){tree->root = root, 0};
     }
     upper->width = lower->width / 2;
     lower->width -= upper->width;
     move_children(upper, 0, lower, lower->width, upper->width);
-    replace_children(step[1].node, step[1].child, 1, 2);
-    set_child(step[1].node, step[1].child, lower);
-    set_child(step[1].node, step[1].child + 1, upper);
+    replace_children(entry[1].node, entry[1].child, 1, 2);
+    set_child(entry[1].node, entry[1].child, lower);
+    set_child(entry[1].node, entry[1].child + 1, upper);
     return true;
 }
 
-/* Joins this child and the next, if both are there and they are small. */
+/* Merges this child with the next, if there is one and both are small. */
 static void merge_nodes(struct tree *tree, struct tree_memory *memory, struct node *parent, size_t child) {
     if (child >= parent->width - 1) return;
     struct node *lower = parent->children[child], *upper = parent->children[child + 1];
@@ -315,7 +331,8 @@ static void merge_nodes(struct tree *tree, struct tree_memory *memory, struct no
     set_child(parent, child, lower);
 }
 
-/* After the children of the cursor's lowest node have changed. */
+/* After the leaves of the cursor's lowest node have changed: updates keys and counts up to the root, and
+ * drops or merges nodes that have become small. */
 static void repair_path(struct tree *tree, struct tree_memory *memory, const struct tree_cursor *cursor) {
     for (size_t level = 1; level <= tree->root->level; level++) {
         struct node *node = cursor->path[level - 1].node, *parent = cursor->path[level].node;
@@ -337,7 +354,7 @@ static void repair_path(struct tree *tree, struct tree_memory *memory, const str
     }
 }
 
-/* ---- Leaves ---- */
+/* ---- The whole splice ---- */
 
 static void swap_leaves(struct tree *tree, struct tree_memory *memory, const struct tree_cursor *cursor,
                         const struct spread *spread) {
@@ -355,7 +372,7 @@ static void swap_leaves(struct tree *tree, struct tree_memory *memory, const str
     repair_path(tree, memory, cursor);
 }
 
-/* An empty splice goes through only if it frees memory. */
+/* An empty splice asks to merge a sparse leaf with its neighbours, which is done only if it frees memory. */
 OUT_OF_LINE static bool splice_into_new_leaves(struct tree *tree, struct tree_memory *memory,
                                                struct tree_cursor *cursor, struct splice splice) {
     struct spread spread;
@@ -375,7 +392,8 @@ OUT_OF_LINE static bool splice_into_new_leaves(struct tree *tree, struct tree_me
     return true;
 }
 
-/* The leaf at either end of a queue comes and goes by itself, and is not worth joining with the next. */
+/* Whether a leaf that has shrunk is sparse enough to merge. One that is being popped from will soon be empty
+ * anyway, so it has to be much sparser. */
 static bool is_worth_spreading(const struct tree *tree, const struct leaf *leaf, size_t index) {
     bool is_popped = tree->order != ORDER_HASH && (index == 0 || index == leaf->count) && leaf->count > 1;
     return leaf_load(leaf, leaf->count) < leaf->capacity / (is_popped ? 8 : 2);
@@ -393,10 +411,10 @@ bool tree_splice(struct tree *tree, struct tree_memory *memory, struct tree_curs
     leaf_splice(leaf, cursor->index, splice.removed, splice.cell);
     bool is_first = cursor->index == 0 && tree->order != ORDER_POSITION;
     uint64_t key = is_first ? tree_key_of_cell(tree, leaf->cells) : 0;
-    for (struct tree_step *step = cursor->path; step <= cursor->path + tree->root->level; step++) {
-        step->node->counts[step->child] += leaf->count - old_count;
-        if (is_first) step->node->keys[step->child] = key;
-        is_first &= step->child == 0;
+    for (struct path_entry *entry = cursor->path; entry <= cursor->path + tree->root->level; entry++) {
+        entry->node->counts[entry->child] += leaf->count - old_count;
+        if (is_first) entry->node->keys[entry->child] = key;
+        is_first &= entry->child == 0;
     }
     if (leaf->used < old_used && is_worth_spreading(tree, leaf, cursor->index))
         splice_into_new_leaves(tree, memory, cursor, (struct splice){0});

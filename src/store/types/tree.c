@@ -8,7 +8,7 @@ void tree_seek_rank(const struct tree *tree, size_t rank, struct tree_cursor *cu
         struct node *node = below;
         size_t child = 0;
         while (child + 1 < node->width && rank >= node->counts[child]) rank -= node->counts[child++];
-        cursor->path[level] = (struct tree_step){node, child};
+        cursor->path[level] = (struct path_entry){node, child};
         below = level > 0 || node->width > 0 ? node->children[child] : NULL;
     }
     cursor->leaf = below;
@@ -20,7 +20,7 @@ static struct bytes first_member(const struct node *node, size_t child) {
     return cell_member(((const struct leaf *)node->children[child])->cells);
 }
 
-/* The last child that starts at or before the target, or else the first. */
+/* The last child that starts at or before this key and member, or else the first child. */
 static size_t find_child(const struct node *node, uint64_t key, struct bytes member) {
     size_t low = 0;
     for (size_t left = node->width; left > 1; left -= left / 2) {
@@ -37,8 +37,9 @@ static int64_t key_distance(uint64_t from, uint64_t to) {
     return (int64_t)(to >> 1) - (int64_t)(from >> 1);
 }
 
-/* Asks at once for what a search would wait for in turn: the header, the offsets, and the cells around the
- * guess. It takes the leaf to be a usual one, of one page. GCC drops a call that only prefetches. */
+/* Prefetches together what a search would otherwise miss one by one: the header, the offsets, and the cells
+ * around the guessed index. It assumes a leaf of one page, since reading the real size would be the first
+ * miss. Always inlined, because GCC drops a call that only prefetches. */
 static ALWAYS_INLINE void prefetch_leaf(const struct leaf *leaf, size_t count, double guess) {
     enum { USUAL_CELL_BYTES = 3300, CELL_LINES = 10, OFFSET_LINES = 3 };
     const char *page = (const char *)leaf_blob(leaf);
@@ -51,39 +52,40 @@ static ALWAYS_INLINE void prefetch_leaf(const struct leaf *leaf, size_t count, d
     for (size_t line = 0; line < CELL_LINES; line++) __builtin_prefetch(cells + line * CACHE_LINE_BYTES);
 }
 
-/* Hashes are spread evenly between the leaf's bounds, and scores often are. So each look tells about where
- * the next should be. If a few such guesses miss, it halves what is left. */
+/* Interpolation search. Hashes are spread evenly between the leaf's first key and `end_key`, and scores often
+ * are, so each probe gives a good guess for the next. After too many guesses it falls back to binary
+ * search. */
 static bool search_leaf(const struct tree *tree, uint64_t key, struct bytes member, uint64_t end_key,
                         struct tree_cursor *cursor) {
     enum { GUESSES_OF_A_HASH = 16, GUESSES_OF_A_SCORE = 5 };
     const struct leaf *leaf = cursor->leaf;
-    const struct tree_step *step = &cursor->path[0];
-    uint64_t seen_key = step->node->keys[step->child];
-    uint32_t count = step->node->counts[step->child];
+    const struct path_entry *entry = &cursor->path[0];
+    uint64_t seen_key = entry->node->keys[entry->child];
+    uint32_t count = entry->node->counts[entry->child];
     double cells_per_key = count / ((double)key_distance(seen_key, end_key) + 1);
     int guesses = tree->order == ORDER_HASH                      ? GUESSES_OF_A_HASH
                   : end_key != seen_key && end_key != UINT64_MAX ? GUESSES_OF_A_SCORE
                                                                  : 0;
     prefetch_leaf(leaf, count, (double)key_distance(seen_key, key) * cells_per_key);
-    size_t low = 0, look = 0;
+    size_t low = 0, probe = 0;
     for (size_t high = count; low < high;) {
         if (guesses-- > 0) {
-            double guess = (double)(int64_t)look + 0.5 + (double)key_distance(seen_key, key) * cells_per_key;
-            look = guess <= 0 ? low : guess >= UINT16_MAX ? high : size_max((size_t)(int64_t)guess, low);
-            look = size_min(look, high - 1);
+            double guess = (double)(int64_t)probe + 0.5 + (double)key_distance(seen_key, key) * cells_per_key;
+            probe = guess <= 0 ? low : guess >= UINT16_MAX ? high : size_max((size_t)(int64_t)guess, low);
+            probe = size_min(probe, high - 1);
         } else {
-            look = (low + high) / 2;
+            probe = (low + high) / 2;
         }
-        seen_key = tree_key_of_cell(tree, leaf_cell(leaf, look));
-        int order = seen_key == key  ? bytes_compare(cell_member(leaf_cell(leaf, look)), member)
+        seen_key = tree_key_of_cell(tree, leaf_cell(leaf, probe));
+        int order = seen_key == key  ? bytes_compare(cell_member(leaf_cell(leaf, probe)), member)
                     : seen_key < key ? -1
                                      : 1;
         if (order == 0) {
-            cursor->index = look;
+            cursor->index = probe;
             return true;
         }
-        low = order < 0 ? look + 1 : low;
-        high = order < 0 ? high : look;
+        low = order < 0 ? probe + 1 : low;
+        high = order < 0 ? high : probe;
     }
     cursor->index = low;
     return false;
@@ -96,7 +98,7 @@ HOT_PATH bool tree_seek(const struct tree *tree, uint64_t key, struct bytes memb
     for (size_t level = tree->root->level + 1; below && level-- > 0;) {
         struct node *node = below;
         size_t child = find_child(node, key, member);
-        cursor->path[level] = (struct tree_step){node, child};
+        cursor->path[level] = (struct path_entry){node, child};
         if (child + 1 < node->width) end_key = node->keys[child + 1];
         below = level > 0 || node->width > 0 ? node->children[child] : NULL;
     }
@@ -114,15 +116,15 @@ size_t tree_rank(const struct tree *tree, const struct tree_cursor *cursor) {
 }
 
 bool tree_change_leaf(const struct tree *tree, struct tree_cursor *cursor, bool forwards) {
-    struct tree_step *step = cursor->path;
-    for (; forwards ? step->child + 1 >= step->node->width : step->child == 0; step++)
-        if (step->node == tree->root) return false;
-    step->child = forwards ? step->child + 1 : step->child - 1;
-    for (; step > cursor->path; step--) {
-        struct node *node = step->node->children[step->child];
-        step[-1] = (struct tree_step){node, forwards ? 0 : node->width - 1};
+    struct path_entry *entry = cursor->path;
+    for (; forwards ? entry->child + 1 >= entry->node->width : entry->child == 0; entry++)
+        if (entry->node == tree->root) return false;
+    entry->child = forwards ? entry->child + 1 : entry->child - 1;
+    for (; entry > cursor->path; entry--) {
+        struct node *node = entry->node->children[entry->child];
+        entry[-1] = (struct path_entry){node, forwards ? 0 : node->width - 1};
     }
-    cursor->leaf = step->node->children[step->child];
+    cursor->leaf = entry->node->children[entry->child];
     cursor->index = forwards ? 0 : cursor->leaf->count;
     return true;
 }

@@ -1,5 +1,12 @@
-/* A B+tree of leaves that counts its cells, so that one is found by its rank as quickly as by its key. The
- * order is by key and then by member. This file finds, and splice.h changes. */
+/* The counted B+tree that holds a large collection.
+ *
+ * The cells lie in leaves, usually of one page. For each child, an inner node has the key of the child's
+ * first cell and the number of cells below it. The counts let a cell be found by its rank as quickly as by
+ * its key, so one structure serves all types. A key is 64 bits: the hash of the member in hashes and sets,
+ * the score in a sorted set's ranking, and always 0 in a list, which is searched by rank alone. Cells with
+ * equal keys are ordered by member, except in a list.
+ *
+ * tree.c searches and frees trees, and splice.c changes them. */
 #pragma once
 
 #include "store/index/hash.h"
@@ -8,11 +15,12 @@
 
 /* ---- Leaves ---- */
 
-/* A stretch of a large collection's cells, in their order. It is a blob with pages of its own, so it pins no
- * slab, and a save holds it by reference; while that lasts it is not written to.
+/* A leaf holds consecutive cells, and an array of their offsets for searching:
  *
  *   | struct leaf | cells ... | free | where each cell starts, in 2 bytes |
- */
+ *
+ * A leaf is a blob, so a save can hold it by reference without copying it. While it is held, a change goes to
+ * a new leaf. */
 struct leaf {
     uint32_t capacity; /* for cells and offsets */
     uint32_t used;     /* by cells */
@@ -23,7 +31,7 @@ struct leaf {
 enum {
     LEAF_OVERHEAD_BYTES = sizeof(struct blob) + sizeof(struct leaf),
     LEAF_OFFSET_BYTES = sizeof(uint16_t),
-    /* A larger leaf has one cell, which so is never copied for the sake of another. */
+    /* A larger leaf holds a single cell, so that a huge cell is never copied because a neighbour changed. */
     LEAF_MOST_SHARED_BYTES = 32 << 10,
 };
 
@@ -39,12 +47,12 @@ static inline const char *leaf_cell(const struct leaf *leaf, size_t index) {
     return leaf->cells + leaf_offsets(leaf)[index];
 }
 
-/* The bytes of the cells before this one, which may be one past the last. */
+/* The bytes of the cells before `index`, which may be one past the last. */
 static inline size_t leaf_offset(const struct leaf *leaf, size_t index) {
     return index < leaf->count ? leaf_offsets(leaf)[index] : leaf->used;
 }
 
-/* What those cells take of the capacity. */
+/* The load of the cells before `index`: the capacity that they use, with their offsets. */
 static inline size_t leaf_load(const struct leaf *leaf, size_t index) {
     return leaf_offset(leaf, index) + index * LEAF_OFFSET_BYTES;
 }
@@ -61,13 +69,13 @@ static inline size_t leaf_bytes_for(size_t load) {
 
 enum { NODE_MOST_CHILDREN = 32, TREE_MOST_LEVELS = 10 };
 
-/* From malloc, and counted in the pool. Only a root is ever empty. */
+/* An inner node. It comes from malloc, and is counted in the pool. Only a root is ever empty. */
 struct node {
-    uint32_t width;
+    uint32_t width; /* the number of children */
     uint32_t level; /* 0: its children are leaves */
     struct node *next_garbage;
-    uint64_t keys[NODE_MOST_CHILDREN]; /* of each child's first cell */
-    uint32_t counts[NODE_MOST_CHILDREN];
+    uint64_t keys[NODE_MOST_CHILDREN];   /* of each child's first cell */
+    uint32_t counts[NODE_MOST_CHILDREN]; /* of the cells below each child */
     void *children[NODE_MOST_CHILDREN];
 };
 
@@ -91,21 +99,21 @@ struct tree {
     enum tree_order order;
 };
 
-/* Before a cell, or behind the last of a leaf. It lasts until the tree changes. */
+/* Points at a cell, or just past the last cell of a leaf. Any change to the tree invalidates it. */
 struct tree_cursor {
     struct leaf *leaf; /* NULL in an empty tree */
     size_t index;
-    struct tree_step {
+    struct path_entry {
         struct node *node;
         size_t child;
-    } path[TREE_MOST_LEVELS]; /* by level */
+    } path[TREE_MOST_LEVELS]; /* by level, from the leaf's parent up to the root */
 };
 
 static inline uint64_t tree_key_of_member(const struct tree *tree, struct bytes member) {
     return hash_key(tree->forest->hasher, 0, member);
 }
 
-/* Rises with the score, and is the same for both zeros. */
+/* Maps scores to integers in the same order. 0.0 and -0.0 get the same key. */
 static inline uint64_t tree_key_of_score(double score) {
     uint64_t bits = 0;
     if (score != 0) memcpy(&bits, &score, sizeof bits);
@@ -124,31 +132,33 @@ static inline const char *tree_cell(const struct tree_cursor *cursor) {
 /* `rank` is at most the number of cells. */
 void tree_seek_rank(const struct tree *tree, size_t rank, struct tree_cursor *cursor);
 
-/* Goes to where this key and member are, and returns true, or to where they belong. */
+/* True, with the cursor at the cell, if the tree has this key and member. Otherwise the cursor is where they
+ * would be inserted. */
 bool tree_seek(const struct tree *tree, uint64_t key, struct bytes member, struct tree_cursor *cursor);
 
 size_t tree_rank(const struct tree *tree, const struct tree_cursor *cursor);
 
-/* To the start of the next leaf, or the end of the one before. False, with no move, if there is none. */
+/* Moves to the start of the next leaf, or to the end of the previous one. False, without moving, if there is
+ * none. */
 bool tree_change_leaf(const struct tree *tree, struct tree_cursor *cursor, bool forwards);
 
 /* ---- Changing (splice.c) ---- */
 
-/* Takes `removed` cells out of a cursor's leaf, and puts `cell` in their place unless it is empty. */
+/* Removes `removed` cells at the cursor, all from its leaf, and inserts `cell` there unless it is empty. */
 struct splice {
     size_t removed;
     struct bytes cell;
 };
 
-/* Of the trees of one collection. */
+/* The memory of one collection's trees. */
 struct tree_memory {
     size_t bytes;
-    /* Optional. Asked before leaves take more than they did. */
+    /* Optional. Asked before an insertion makes the leaves take more memory; false refuses the splice. */
     bool (*may_grow)(struct tree_memory *memory, size_t more_bytes);
 };
 
-/* Uses up the cursor. False, with the same cells in the tree, if the memory could not be had. A splice that
- * needs no more room fails only while a save holds the leaf, and the kernel gives none for a copy. */
+/* Invalidates the cursor. False, with the tree's cells unchanged, if memory was refused. Even a removal can
+ * fail that way, when a save holds the leaf and the kernel gives no memory for the copy. */
 bool tree_splice(struct tree *tree, struct tree_memory *memory, struct tree_cursor *cursor,
                  struct splice splice);
 
@@ -157,14 +167,15 @@ bool tree_splice(struct tree *tree, struct tree_memory *memory, struct tree_curs
 void forest_init(struct forest *forest, struct heap *heap, const struct hasher *hasher);
 void forest_destroy(struct forest *forest);
 
-/* An empty one. NULL when memory is short. */
+/* An empty node, or NULL when memory is short. */
 struct node *node_create(struct forest *forest, uint32_t level);
 
-/* Leaves its children alone. */
+/* Does not free the node's children. */
 void node_destroy(struct forest *forest, struct node *node);
 
-/* Frees a small tree, and adds a large one to the garbage. NULL is nothing. Thread-safe, like the next. */
+/* Frees a tree of one node at once. A larger tree would take too long, and joins the garbage. Accepts NULL.
+ * Thread-safe. */
 void forest_discard(struct forest *forest, struct node *root);
 
-/* Frees one node's leaves. False if there is no garbage. */
+/* Frees one slice of the garbage: the leaves of one node. False if there is no garbage. Thread-safe. */
 bool forest_free_garbage(struct forest *forest);

@@ -112,9 +112,9 @@ Test(compression, what_is_read_often_stays_raw_or_becomes_raw_until_it_cools) {
     cr_assert(!is_compressed(LATE) && is_compressed(ONCE));
     cr_assert(holds(rig_name(LATE), value_of(0, LATE, LENGTH), STORE_PEEK));
 
-    for (size_t round = 0; round < 3; round++) {
+    for (size_t pass = 0; pass < 3; pass++) {
         for (int i = 0; i < 5 * RAW_ITEMS; i++) rig_look(rig_name(EARLY), STORE_READ);
-        fill(0, (2 + round) * RAW_ITEMS, RAW_ITEMS / 8, LENGTH);
+        fill(0, (2 + pass) * RAW_ITEMS, RAW_ITEMS / 8, LENGTH);
     }
     cr_assert(!is_compressed(EARLY) && is_compressed(LATE));
 }

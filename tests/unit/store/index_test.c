@@ -12,11 +12,11 @@ static unsigned match_plainly(const struct group *group, uint8_t first, uint8_t 
 }
 
 Test(store_index, the_vector_and_the_portable_match_agree_with_a_loop) {
-    /* Bytes that differ in one bit are what trips arithmetic on whole words. */
+    /* Use tags that differ in one bit: they are the likeliest to fool arithmetic on whole words. */
     static const uint8_t bytes[] = {0, 1, 2, 0x7F, 0x80, 0x81, 0xFE, 0xFF};
     uint64_t random = 1;
     size_t disagreements = 0;
-    for (int round = 0; round < 20000; round++) {
+    for (int trial = 0; trial < 20000; trial++) {
         struct group group;
         for (size_t i = 0; i < sizeof group; i++)
             ((uint8_t *)&group)[i] = bytes[rig_random(&random) % sizeof bytes];
@@ -48,7 +48,7 @@ Test(store_index, keys_of_the_last_group_wrap_around_and_leave_no_trace) {
         cr_assert_arr_eq(&groups[i], &empty[i], offsetof(struct group, locations));
 }
 
-Test(store_index, a_count_that_has_reached_its_top_hides_no_key) {
+Test(store_index, a_saturated_overflow_count_hides_no_key) {
     enum { GROUPS = 40, KEYS = 400 };
     static struct group groups[GROUPS];
     struct table table = {groups, GROUPS, 0};

@@ -70,9 +70,9 @@ static double forecast_at(size_t point) {
 static void check_half_and_twice(enum eviction eviction, int64_t ttl_ms, size_t deletes_in_100) {
     enum { KEYS = 3000, READS = 12000 };
     double real[3] = {0};
-    for (size_t round = 0; round < 3; round++) {
-        size_t size = (round + 2) % 3; /* twice, half, and then the limit itself */
-        if (round) rig_stop();
+    for (size_t run = 0; run < 3; run++) {
+        size_t size = (run + 2) % 3; /* twice, half, and then the limit itself */
+        if (run) rig_stop();
         start((struct store_limits){.max_memory = (size_t)MIB / 2 << size, .eviction = eviction});
         seed = 1;
         look_aside(KEYS, READS / 2, ttl_ms, deletes_in_100);

@@ -92,10 +92,10 @@ static unsigned use_each_twice(unsigned first, unsigned count, unsigned distance
 }
 
 /* Half of the requests are spread evenly over the first `keys` keys; the rest are a scan. */
-static unsigned use_steady_set(unsigned keys, unsigned rounds) {
+static unsigned use_steady_set(unsigned keys, unsigned requests) {
     unsigned hits = 0;
-    for (unsigned round = 0; round < rounds; round++) {
-        hits += request((unsigned)(hash_of(round) % keys));
+    for (unsigned i = 0; i < requests; i++) {
+        hits += request((unsigned)(hash_of(i) % keys));
         scan(1);
     }
     return hits;
@@ -120,7 +120,7 @@ Test(policy, uses_stop_changing_any_state) {
     }
 }
 
-Test(policy, each_use_buys_a_lap_of_main) {
+Test(policy, each_use_buys_a_second_chance_in_main) {
     struct queue_sizes sizes = {.bytes = {0, ITEM_BYTES}, .items = 1};
     struct placement placement = {.state = POLICY_MAX_USES};
     int laps = -1;
@@ -218,7 +218,7 @@ Test(policy, a_huge_item_moves_the_target_no_further_than_a_small_one) {
     cr_assert_eq(shard.policy.probation_target_bytes, after_small);
 }
 
-Test(policy, spare_history_memory_changes_nothing) {
+Test(policy, spare_ghost_memory_changes_nothing) {
     unsigned hits = use_steady_set(2 * CAPACITY, 10000);
     start();
     shard.excess_ghost_bytes = 40960;

@@ -38,10 +38,10 @@ Test(store_memory, runs_never_overlap_and_all_are_counted) {
     } runs[200];
     uint64_t random = 1;
     size_t damaged = 0, taken = 0;
-    for (int round = 0; round < 4000; round++) {
+    for (int trial = 0; trial < 4000; trial++) {
         size_t i = rig_random(&random) % COUNT_OF(runs);
         for (size_t at = 0; at < runs[i].bytes; at += PAGE_BYTES) damaged += runs[i].base[at] != (char)i;
-        size_t bytes = round_up_to_pages(1 + rig_random(&random) % (round % 100 ? 100000 : 10 * MIB));
+        size_t bytes = round_up_to_pages(1 + rig_random(&random) % (trial % 100 ? 100000 : 10 * MIB));
         if (bytes < runs[i].bytes && runs[i].bytes <= POOL_LONGEST_RUN_BYTES) {
             pool_shrink(pool, runs[i].base, bytes);
         } else {
@@ -51,7 +51,7 @@ Test(store_memory, runs_never_overlap_and_all_are_counted) {
         }
         taken += bytes - runs[i].bytes;
         runs[i].bytes = bytes;
-        if (round % 10 == 0) pool_decay(pool);
+        if (trial % 10 == 0) pool_decay(pool);
     }
     cr_assert_eq(damaged, 0);
     cr_assert_eq(pool_stored_bytes(pool), taken);
@@ -88,7 +88,7 @@ Test(store_memory, a_huge_page_is_not_made_over_pages_that_were_given_back) {
     enum { RUN_BYTES = 128 << 10, HOLE = 4, RUNS = 40 };
     char *runs[RUNS];
     for (size_t i = 0; i <= HOLE + 1; i++) memset(runs[i] = pool_take(pool, RUN_BYTES), 1, RUN_BYTES);
-    /* Too short for what is taken next. */
+    /* The hole that this leaves is too short for the runs that are taken next. */
     pool_shrink(pool, runs[HOLE], PAGE_BYTES);
     pool->limit_bytes = 1;
     while (pool_trim(pool)) continue;
