@@ -5,8 +5,8 @@
  *
  * The pool maps regions of 32 MiB and hands out runs of whole pages from them. A run that is given back joins
  * its free neighbours and stays resident ("warm"), so its next user pays no page faults. Warm pages beyond a
- * small allowance go back to the kernel and become "cold". From 16 MiB on the pool uses huge pages where it
- * can, which saves lookups most of their TLB misses.
+ * small allowance go back to the kernel and become "cold". The pool uses huge pages where it can, so that
+ * lookups have fewer TLB misses.
  *
  * Thread-safe. */
 #pragma once
