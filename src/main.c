@@ -140,10 +140,12 @@ static int serve(struct daemon *daemon) {
     return EXIT_SUCCESS;
 }
 
-static int run_daemon(struct launch launch, const struct settings *settings) {
+static int run_daemon(struct launch launch, const struct invocation *invocation,
+                      const struct settings *settings) {
     signals_block();
     log_set_level(settings->log_level);
     process_prepare(settings->io_uring);
+    foreign_warn_of_differences(&invocation->redis, settings);
     struct store *store = store_create(live_settings_store_limits(settings), (struct store_clock){0});
     if (!store) return fail(&(struct failure){"there is no memory for the store"});
     struct daemon daemon = {.launch = launch, .settings = settings};
@@ -217,6 +219,6 @@ int main(int argument_count, char **arguments) {
     case ACTION_ALIVE:
         return ping(&settings, invocation.action == ACTION_ALIVE);
     default:
-        return run_daemon(launch, &settings);
+        return run_daemon(launch, &invocation, &settings);
     }
 }

@@ -1,7 +1,9 @@
 #include "config/flags.h"
 
+#include <ctype.h>
+#include <unistd.h>
+
 #include "base/spelling.h"
-#include "config/foreign.h"
 #include "config/hosts.h"
 #include "config/text.h"
 #include "config/value.h"
@@ -49,11 +51,22 @@ static const struct option *find_option(struct bytes name) {
     return NULL;
 }
 
+/* Our -c names a settings file, and memcached's a number of connections. */
+static bool means_connection_limit(struct bytes flag, const char *value) {
+    return bytes_equal(flag, bytes_of("-c")) && !value[strspn(value, "0123456789")] &&
+           access(value, F_OK) != 0;
+}
+
 static bool read_option(struct parser *parser, const struct option *option, struct invocation *invocation) {
     if (option->takes) {
         const char *path = take_value(parser);
         if (!path || !*path)
             return failure_set(parser->failure, "%s: expected %s after it", option->name, option->takes);
+        if (means_connection_limit(parser->name, path))
+            return failure_set(
+                parser->failure,
+                "-c: there is no settings file called %s; for memcached's -c, the setting is max_clients",
+                path);
         *(option->action == ACTION_VERIFY ? &invocation->verify_directory : &invocation->config_path) = path;
     } else if (parser->joined_value) {
         return failure_set(parser->failure, "%s takes no value", option->name);
@@ -106,19 +119,30 @@ static bool fail_on_flag(const struct parser *parser, const char *reason) {
     return failure_set(parser->failure, "%s: %s", text_show(shown, parser->name), reason);
 }
 
-/* A command line that passed through no shell still has them. */
-static bool is_empty_quotes(const char *value) {
-    return strcmp(value, "\"\"") == 0 || strcmp(value, "''") == 0;
+/* A command line that passed through no shell still has its quotes, as in --save "". */
+static struct bytes without_quotes(struct bytes value) {
+    bool is_quoted =
+        value.length >= 2 && strchr("\"'", value.data[0]) && value.data[value.length - 1] == value.data[0];
+    return is_quoted ? (struct bytes){value.data + 1, value.length - 2} : value;
 }
 
 static bool read_foreign_option(struct parser *parser, const struct foreign_option *option,
                                 struct invocation *invocation) {
-    const char *value = take_value(parser);
-    if (!value || is_empty_quotes(value)) value = "";
-    invocation->wants_no_snapshots |= strcmp(option->name, "save") == 0;
-    invocation->wants_no_journal |= strcmp(option->name, "appendonly") == 0;
-    return foreign_option_check(option, value, parser->failure) ||
-           fail_on_flag(parser, parser->failure->text);
+    struct buffer value = {0};
+    if (option->letter && parser->name.data[1] != '-' && parser->name.length > 2) {
+        buffer_append_bytes(&value, text_after(parser->name, 2));
+    } else {
+        const char *first = take_value(parser);
+        buffer_append_text(&value, first ? first : "");
+    }
+    /* Redis joins the arguments that follow a flag into one value, as in --save 60 1. */
+    while (*parser->unread && isdigit((unsigned char)**parser->unread))
+        buffer_printf(&value, " %s", *parser->unread++);
+    bool taken = value.failed ? failure_set(parser->failure, "out of memory")
+                              : foreign_take_flag(&invocation->redis, option,
+                                                  without_quotes(buffer_contents(&value)), parser->failure);
+    buffer_free(&value);
+    return taken || fail_on_flag(parser, parser->failure->text);
 }
 
 /* As for Redis, each address may be an argument of its own. NULL after the last. */
@@ -132,13 +156,14 @@ static const char *take_further_host(struct parser *parser) {
 static bool read_setting(struct parser *parser, struct settings *settings, struct invocation *invocation) {
     bool is_long = bytes_start_with(parser->name, bytes_of("--"));
     struct bytes key = text_after(parser->name, is_long ? 2 : 0);
-    const struct foreign_option *foreign = foreign_option_find(key);
-    if (foreign && is_long == (key.data[0] != '-')) return read_foreign_option(parser, foreign, invocation);
+    const struct foreign_option *foreign = foreign_find_flag(parser->name);
+    if (foreign) return read_foreign_option(parser, foreign, invocation);
     const struct setting *setting = setting_find(key);
     enum dialect dialect = setting ? DIALECT_MAYFLY : DIALECT_REDIS;
     if (!setting) setting = setting_find_alias(key);
     if (!setting || !is_long) return refuse_unknown(parser->name, parser->failure);
 
+    invocation->redis.limits_memory |= bytes_are_word(key, "maxmemory");
     const char *value = take_value(parser);
     if (!value) return fail_on_flag(parser, "expected a value after it");
     /* Redis would take these quotes off, and a password must not silently keep them. */

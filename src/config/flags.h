@@ -1,7 +1,7 @@
 /* The command line. */
 #pragma once
 
-#include "config/settings.h"
+#include "config/foreign.h"
 
 enum { FLAG_NAME_BYTES = 48 };
 
@@ -18,9 +18,9 @@ enum action {
 /* What was asked for. The strings point into the arguments. */
 struct invocation {
     enum action action;
-    const char *config_path;                   /* or NULL */
-    const char *verify_directory;              /* for ACTION_VERIFY */
-    bool wants_no_snapshots, wants_no_journal; /* Redis's --save "" and --appendonly no */
+    const char *config_path;      /* or NULL */
+    const char *verify_directory; /* for ACTION_VERIFY */
+    struct redis_flags redis;
 };
 
 /* Sets what the flags name, and leaves the rest of `settings` and `invocation` alone. */

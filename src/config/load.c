@@ -127,20 +127,6 @@ static bool check_tls(const struct settings *settings, struct failure *failure) 
 }
 #endif
 
-/* ---- Persistence ---- */
-
-/* As in Redis, a folder with --save "" is loaded at the start and written on SAVE only. */
-static bool obey_redis_flags(struct settings *settings, const struct invocation *invocation,
-                             struct failure *failure) {
-    if (!*settings->data_dir) return true;
-    if (invocation->wants_no_journal && settings->sync == SYNC_IMMEDIATE)
-        return failure_set(failure, "--appendonly no asks for no journal, but sync is immediate");
-    if (!invocation->wants_no_snapshots || settings->sync != SYNC_PERIODIC) return true;
-    if (setting_source(named("sync"), settings) == SOURCE_FLAG)
-        return failure_set(failure, "--save \"\" asks for no snapshots, but sync is periodic");
-    return value_parse(named("sync"), settings, bytes_of("none"), DIALECT_MAYFLY, SOURCE_FLAG, failure);
-}
-
 /* ---- Loading ---- */
 
 static bool read_weaker_sources(struct launch launch, struct settings *settings,
@@ -170,7 +156,8 @@ bool settings_load(struct launch launch, struct settings *settings, struct invoc
 
     bool socket_activated = environment_find(launch.environment, "LISTEN_FDS") != NULL;
     return read_weaker_sources(launch, settings, invocation, failure) &&
-           settle_password(launch, settings, failure) && obey_redis_flags(settings, invocation, failure) &&
+           settle_password(launch, settings, failure) &&
+           foreign_choose_sync(&invocation->redis, settings, failure) &&
            settings_reconcile(settings, failure) && check_listeners(settings, socket_activated, failure) &&
            check_socket(settings, failure) && (!settings->tls_port || check_tls(settings, failure));
 }

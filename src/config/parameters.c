@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "base/clock.h"
+#include "config/foreign.h"
 #include "config/text.h"
 #include "config/value.h"
 
@@ -30,6 +31,11 @@ static void format_script_limit(const struct settings *settings, struct buffer *
     buffer_printf(out, "%" PRId64, settings->script_timeout_ms);
 }
 
+static void format_client_certificates(const struct settings *settings, struct buffer *out) {
+    buffer_append_text(out, *settings->tls_ca ? "yes" : "no");
+}
+
+/* Names of Redis's that are no setting here, and whose value follows from the settings. */
 static const struct fact {
     const char *name;
     void (*format)(const struct settings *settings, struct buffer *out);
@@ -38,6 +44,7 @@ static const struct fact {
     {"databases", format_databases, "is fixed"},
     {"save", format_save, "follows from data_dir, sync and sync_interval"},
     {"appendonly", format_appendonly, "follows from data_dir and sync"},
+    {"tls-auth-clients", format_client_certificates, "follows from tls_ca"},
     /* Clients switch notifications on before they subscribe. Here they always are. */
     {"notify-keyspace-events", format_notifications, NULL},
     /* Redis only begins to answer BUSY after this time, so it must not become the time that ends a script. */
@@ -63,7 +70,12 @@ const char *parameter_name(size_t index) {
         if (index-- == 0) return setting->key;
         if (setting->alias && index-- == 0) return setting->alias;
     }
-    return index < COUNT_OF(facts) ? facts[index].name : NULL;
+    if (index < COUNT_OF(facts)) return facts[index].name;
+    index -= COUNT_OF(facts);
+    const struct foreign_option *option = NULL;
+    for (size_t i = 0; (option = foreign_constant_option(i)); i++)
+        if (!find_fact(bytes_of(option->name)) && index-- == 0) return option->name;
+    return NULL;
 }
 
 bool parameter_get(const struct settings *settings, struct bytes name, struct buffer *value) {
@@ -72,18 +84,49 @@ bool parameter_get(const struct settings *settings, struct bytes name, struct bu
     const struct fact *fact = find_fact(name);
     if (setting) value_format(setting, settings, dialect, value);
     if (fact) fact->format(settings, value);
-    return setting || fact;
+    if (setting || fact) return true;
+    const struct foreign_option *option = NULL;
+    for (size_t i = 0; (option = foreign_constant_option(i)) && !bytes_are_word(name, option->name);) i++;
+    if (option) buffer_append_text(value, option->harmless);
+    return option != NULL;
+}
+
+static bool has_value(const struct fact *fact, const struct settings *settings, struct bytes value) {
+    struct buffer current = {0};
+    fact->format(settings, &current);
+    buffer_append(&current, "", 1);
+    bool same = !current.failed && bytes_are_word(value, buffer_contents(&current).data);
+    buffer_free(&current);
+    return same;
+}
+
+/* The sync mode cannot change while the daemon runs, but the time between its snapshots can. A journal
+ * already loses less than any rule would. */
+static bool follow_save_rules(struct settings *settings, struct bytes rules) {
+    int64_t interval_ms = 0;
+    if (!foreign_parse_save_rules(rules, &interval_ms, &(struct failure){{0}}) || interval_ms == 0 ||
+        !*settings->data_dir || settings->sync == SYNC_NONE)
+        return false;
+    if (settings->sync == SYNC_PERIODIC) settings->sync_interval_ms = interval_ms;
+    return true;
 }
 
 /* Scripts written for Redis say `save ""` or `appendonly no` to be sure. What is so already is no error. */
-static enum parameter_result confirm_fact(const struct fact *fact, const struct settings *settings,
-                                          struct bytes value, struct failure *failure) {
-    struct buffer current = {0};
-    fact->format(settings, &current);
-    bool same = !current.failed && bytes_equal(buffer_contents(&current), value);
-    buffer_free(&current);
-    if (same || !fact->why_fixed) return PARAMETER_OK;
+static enum parameter_result set_fact(const struct fact *fact, struct settings *settings, struct bytes value,
+                                      struct failure *failure) {
+    if (!fact->why_fixed || has_value(fact, settings, value)) return PARAMETER_OK;
+    if (fact->format == format_save && follow_save_rules(settings, value)) return PARAMETER_OK;
+    if (fact->format == format_databases &&
+        foreign_option_check(foreign_find_redis_option(bytes_of(fact->name)), value, failure))
+        return PARAMETER_OK;
     failure_set(failure, "%s %s", fact->name, fact->why_fixed);
+    return PARAMETER_FIXED;
+}
+
+static enum parameter_result set_foreign(const struct foreign_option *option, struct bytes value,
+                                         struct failure *failure) {
+    if (foreign_option_check(option, value, failure)) return PARAMETER_OK;
+    failure_set(failure, "%s: %s", option->name, failure->text);
     return PARAMETER_FIXED;
 }
 
@@ -107,7 +150,9 @@ static enum parameter_result refuse_fixed(const struct setting *setting, struct 
 enum parameter_result parameter_set(struct settings *settings, struct bytes name, struct bytes value,
                                     struct failure *failure) {
     const struct fact *fact = find_fact(name);
-    if (fact) return confirm_fact(fact, settings, value, failure);
+    if (fact) return set_fact(fact, settings, value, failure);
+    const struct foreign_option *option = foreign_find_redis_option(name);
+    if (option) return set_foreign(option, value, failure);
     enum dialect dialect;
     const struct setting *setting = find_setting(name, &dialect);
     if (!setting) return refuse_unknown(name, failure);

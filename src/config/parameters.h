@@ -12,7 +12,8 @@ bool parameter_get(const struct settings *settings, struct bytes name, struct bu
 
 enum parameter_result { PARAMETER_OK, PARAMETER_UNKNOWN, PARAMETER_FIXED, PARAMETER_BAD_VALUE };
 
-/* Changes a live setting, or fills `failure` and changes nothing. Work on a copy, and call
+/* Changes a live setting, or fills `failure` and changes nothing. An option of Redis is taken, to no effect,
+ * with the values that are harmless as a flag. Work on a copy, and call
  * settings_reconcile after the last change. */
 enum parameter_result parameter_set(struct settings *settings, struct bytes name, struct bytes value,
                                     struct failure *failure);

@@ -34,6 +34,69 @@ def test_no_snapshots_however_that_is_written(save):
 
 
 @pytest.mark.parametrize(
+    "flags, sync, interval",
+    [
+        ("--save 45 1", "periodic", "45s"),
+        ("--save '900 1 300 10' --appendonly no", "periodic", "5m"),
+        ("--save 900 1 60 10000 --save 300 10", "periodic", "1m"),
+        ("'--save \"20 1\"'", "periodic", "20s"),
+        ("--save 5 1 --save '' --save 20 1", "periodic", "20s"),
+        ("--save 5 1 --save ''", "none", "30s"),
+        ("--appendonly yes", "immediate", "30s"),
+        ("--save '' --appendonly YES --appendfsync always", "immediate", "30s"),
+        ("--save 60 1 --appendonly yes --appendfsync everysec", "immediate", "30s"),
+        ("--save 60 1 --sync immediate", "immediate", "30s"),
+    ],
+)
+def test_save_and_appendonly_choose_the_nearest_sync_mode(flags, sync, interval):
+    settings = checked(*shlex.split(flags), "--dir", "/data")
+    assert (settings["sync"], settings["sync_interval"]) == (sync, interval)
+
+
+@pytest.mark.parametrize(
+    "flags, line",
+    [
+        ("--save 45 1", "--save is taken as sync periodic: a snapshot goes to {} every 45s"),
+        ("--appendonly yes", "--appendonly yes is taken as sync immediate"),
+        ("--appendonly yes --appendfsync always", "no reply waits for the disk"),
+        ("--maxmemory 64mb", "a full cache evicts, where Redis would refuse writes"),
+        ("--maxmemory 64mb --maxmemory-policy allkeys-lfu", None),
+        ("--max-memory 64mb", None),
+        ("--maxmemory 0", None),
+    ],
+)
+def test_the_start_says_where_it_differs_from_redis(start, tmp_path, flags, line):
+    log = start(*flags.split(), "--dir", tmp_path / "data").log()
+    assert line.format(tmp_path / "data") in log if line else " --" not in log
+
+
+def test_a_settings_file_may_have_a_number_for_a_name(tmp_path, monkeypatch):
+    (tmp_path / "1024").write_text("max_items = 7")
+    monkeypatch.chdir(tmp_path)
+    assert checked("-c", "1024")["max_items"] == "7"
+
+
+def test_config_set_takes_what_is_harmless_as_a_flag(client):
+    harmless = """stop-writes-on-bgsave-error=no daemonize=NO databases=4 hz=100 appendfsync=everysec logfile=
+        lazyfree-lazy-user-del=yes hash-max-listpack-entries=64 list-max-ziplist-size=-2 tls-auth-clients=no"""
+    for name, value in (pair.split("=") for pair in harmless.split()):
+        assert client.call("CONFIG", "SET", name, value) == "OK", name
+        assert run("--check-config", f"--{name}={value}").returncode == 0, name
+    assert client.call("CONFIG", "GET", "stop-writes-on-bgsave-error")[1] == b"no"
+    assert "never stops writes" in client.call("CONFIG", "SET", "stop-writes-on-bgsave-error", "yes")
+    assert "data_dir" in client.call("CONFIG", "SET", "max_items", 5, "dbfilename", "x")
+    assert client.stats()["max_items"] == 0
+
+
+def test_config_set_save_changes_the_time_between_snapshots(start, tmp_path):
+    client = start("--dir", tmp_path / "data").connect()
+    assert client.call("CONFIG", "SET", "save", "900 1 120 10") == "OK"
+    assert client.call("CONFIG", "GET", "sync_interval")[1] == b"2m"
+    for rules in "", "60", "often":
+        assert "follows from" in client.call("CONFIG", "SET", "save", rules)
+
+
+@pytest.mark.parametrize(
     "flags, advice",
     [
         ("--save 60 1", "set data_dir and sync_interval"),
@@ -48,7 +111,23 @@ def test_no_snapshots_however_that_is_written(save):
         ("--replicaof primary 6379", "no replication"),
         ("'--requirepass \"a b\"'", "without the quotes"),
         ("redis-server --save ''", "leave the program's name out"),
+        ("--save 60 --dir /data", "pairs of seconds and changes"),
+        ("--save 0 1 --dir /data", "pairs of seconds and changes"),
+        ("--save 60 1 --dir /data --sync none", "sync is none"),
+        ("--save 60 1 --dir /data --sync-interval 5", "different times"),
+        ("--appendonly yes --dir /data --sync periodic", "sync is periodic"),
+        ("--appendonly maybe", "yes or no"),
+        ("--activedefrag 5", "yes or no"),
         ("-m 64", "max_memory"),
+        ("-m64", "max_memory"),
+        ("--memory-limit=64", "max_memory"),
+        ("-c 1024", "max_clients"),
+        ("-c1024", "max_clients"),
+        ("--conn-limit=1024", "max_clients"),
+        ("-s /run/memcached.sock", "memcached_socket"),
+        ("-vv", "log_level"),
+        ("-f 1.25", "no slab classes"),
+        ("-U 11211", "no UDP"),
     ],
 )
 def test_an_option_that_asks_for_something_else_names_our_setting(flags, advice):
