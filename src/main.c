@@ -50,7 +50,9 @@ static struct listen_options listen_options_of(const struct settings *settings,
                   [LISTENER_MEMCACHED] = settings->memcached_port,
                   [LISTENER_TLS] = settings->tls_port,
                   [LISTENER_HTTP] = settings->http_port},
-        .socket_path = settings->socket,
+        .socket_paths = {[LISTENER_MAIN] = settings->socket,
+                         [LISTENER_REDIS] = settings->redis_socket,
+                         [LISTENER_MEMCACHED] = settings->memcached_socket},
         .socket_mode = settings->socket_mode,
     };
 }

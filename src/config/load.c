@@ -88,7 +88,8 @@ static bool check_listeners(const struct settings *settings, bool socket_activat
         {"http_port", settings->http_port},
         {"tls_port", settings->tls_port},
     };
-    bool listens = socket_activated || *settings->socket;
+    bool listens =
+        socket_activated || *settings->socket || *settings->redis_socket || *settings->memcached_socket;
     for (size_t i = 0; i < COUNT_OF(ports); i++) {
         if (ports[i].number == 0) continue;
         listens = true;
@@ -100,11 +101,25 @@ static bool check_listeners(const struct settings *settings, bool socket_activat
     return listens || failure_set(failure, "there is nothing to listen on; set port or socket");
 }
 
-static bool check_socket(const struct settings *settings, struct failure *failure) {
-    size_t length = strlen(settings->socket), most = sizeof((struct sockaddr_un){0}.sun_path) - 1;
-    return length <= most ||
-           failure_set(failure, "socket: the path has %zu bytes, and a Unix socket's can have %zu", length,
-                       most);
+static bool check_sockets(const struct settings *settings, struct failure *failure) {
+    const struct {
+        const char *key, *path;
+    } sockets[] = {
+        {"socket", settings->socket},
+        {"redis_socket", settings->redis_socket},
+        {"memcached_socket", settings->memcached_socket},
+    };
+    for (size_t i = 0; i < COUNT_OF(sockets); i++) {
+        size_t length = strlen(sockets[i].path), most = sizeof((struct sockaddr_un){0}.sun_path) - 1;
+        if (length > most)
+            return failure_set(failure, "%s: the path has %zu bytes, and a Unix socket's can have %zu",
+                               sockets[i].key, length, most);
+        for (size_t earlier = 0; length && earlier < i; earlier++)
+            if (strcmp(sockets[earlier].path, sockets[i].path) == 0)
+                return failure_set(failure, "%s and %s are both %s; each needs a path of its own",
+                                   sockets[earlier].key, sockets[i].key, sockets[i].path);
+    }
+    return true;
 }
 
 #ifdef MAYFLY_TLS
@@ -159,5 +174,5 @@ bool settings_load(struct launch launch, struct settings *settings, struct invoc
            settle_password(launch, settings, failure) &&
            foreign_choose_sync(&invocation->redis, settings, failure) &&
            settings_reconcile(settings, failure) && check_listeners(settings, socket_activated, failure) &&
-           check_socket(settings, failure) && (!settings->tls_port || check_tls(settings, failure));
+           check_sockets(settings, failure) && (!settings->tls_port || check_tls(settings, failure));
 }

@@ -11,7 +11,7 @@
 #include "store/store.h"
 
 enum {
-    SETTINGS_COUNT = 40,
+    SETTINGS_COUNT = 42,
     SETTINGS_MOST_HOSTS = 16,
     SETTINGS_HOST_BYTES = 256,
     SETTINGS_PASSWORD_BYTES = 1025,
@@ -34,7 +34,7 @@ struct settings {
     struct host_list bind;
     bool bind_given; /* if not, an address that this machine lacks is to be passed over */
     uint16_t port, redis_port, memcached_port, http_port, tls_port;
-    char socket[PATH_MAX];
+    char socket[PATH_MAX], redis_socket[PATH_MAX], memcached_socket[PATH_MAX];
     unsigned socket_mode;
     unsigned threads; /* never 0: `auto` has been worked out */
     enum io_uring_use io_uring;

@@ -71,8 +71,7 @@ static bool add_address(struct listeners *listeners, enum listener_kind kind, co
                                 .is_local = address_is_local(address->ai_addr)};
     address_format(listener.name, address->ai_addr);
     if (is_open_already(listeners, &listener)) return true;
-    /* One place is kept for the Unix socket. */
-    if (listeners->count + 1 >= MOST_LISTENERS) return failure_set(failure, "bind names too many addresses");
+    if (listeners->count == MOST_LISTENERS) return failure_set(failure, "bind names too many addresses");
     int error = listen_on_address(&listener, address);
     if (!error) listeners->each[listeners->count++] = listener;
     if (!error || (is_optional && (error == EADDRNOTAVAIL || error == EAFNOSUPPORT))) return true;
@@ -117,14 +116,15 @@ static bool clear_path(const struct sockaddr_un *address, struct failure *failur
     return error == 0 || failure_set(failure, "cannot replace the socket %s: %s", path, strerror(error));
 }
 
-static bool add_unix_socket(struct listeners *listeners, const struct listen_options *options,
-                            struct failure *failure) {
+static bool open_socket_file(struct listeners *listeners, const struct listen_options *options,
+                             enum listener_kind kind, struct failure *failure) {
+    if (listeners->count == MOST_LISTENERS) return failure_set(failure, "bind names too many addresses");
     struct sockaddr_un address = {.sun_family = AF_UNIX};
-    snprintf(address.sun_path, sizeof address.sun_path, "%s", options->socket_path);
+    snprintf(address.sun_path, sizeof address.sun_path, "%s", options->socket_paths[kind]);
     if (!clear_path(&address, failure)) return false;
     struct listener *listener = &listeners->each[listeners->count++];
-    *listener = (struct listener){
-        .socket = open_socket(AF_UNIX), .kind = LISTENER_MAIN, .family = AF_UNIX, .is_local = true};
+    *listener =
+        (struct listener){.socket = open_socket(AF_UNIX), .kind = kind, .family = AF_UNIX, .is_local = true};
     memcpy(listener->name, address.sun_path, sizeof listener->name);
     struct stat status;
     if (listener->socket >= 0 && bind(listener->socket, (struct sockaddr *)&address, sizeof address) == 0 &&
@@ -144,13 +144,23 @@ static int get_option(int socket, int name) {
     return getsockopt(socket, SOL_SOCKET, name, &value, &(socklen_t){sizeof value}) == 0 ? value : 0;
 }
 
-/* By its name, or else by the settings, so that tls_port is never served plain for want of a name. */
-static enum listener_kind kind_of_inherited(const char *name, uint16_t port,
+/* Compares files and not names, because /var/run leads to /run. */
+static bool is_at_path(const struct listener *listener, const char *path) {
+    struct stat wanted, held;
+    return listener->family == AF_UNIX && stat(path, &wanted) == 0 && stat(listener->name, &held) == 0 &&
+           held.st_dev == wanted.st_dev && held.st_ino == wanted.st_ino;
+}
+
+/* The descriptor's name decides. Without one of our names, the setting that has the same port or path does,
+ * so that tls_port is never served in plain text just because a unit forgot the name. */
+static enum listener_kind kind_of_inherited(const char *name, const struct listener *listener,
                                             const struct listen_options *options) {
     for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++)
         if (strcmp(name, kinds[kind].descriptor_name) == 0) return kind;
     for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++)
-        if (port && port == options->ports[kind]) return kind;
+        if ((listener->inherited_port && listener->inherited_port == options->ports[kind]) ||
+            (listen_options_have_socket(options, kind) && is_at_path(listener, options->socket_paths[kind])))
+            return kind;
     return LISTENER_MAIN;
 }
 
@@ -185,16 +195,15 @@ static bool add_inherited(struct listeners *listeners, const struct listen_optio
     for (size_t i = 0; i < systemd_socket_count(); i++) {
         char name[SYSTEMD_NAME_BYTES];
         struct listener listener = {.socket = systemd_socket(i, name)};
-        if (listeners->count + 1 >= MOST_LISTENERS)
-            return failure_set(failure, "the service manager passed more than %d sockets",
-                               MOST_LISTENERS - 1);
+        if (listeners->count == MOST_LISTENERS)
+            return failure_set(failure, "the service manager passed more than %d sockets", MOST_LISTENERS);
         if (!describe_inherited(&listener) || fcntl(listener.socket, F_SETFL, O_NONBLOCK) != 0)
             return failure_set(failure,
                                "descriptor %d from the service manager is not a listening TCP or Unix stream "
                                "socket; use ListenStream= and Accept=no",
                                listener.socket);
         if (listener.family != AF_UNIX) tune_tcp(listener.socket);
-        listener.kind = kind_of_inherited(name, listener.inherited_port, options);
+        listener.kind = kind_of_inherited(name, &listener, options);
         listeners->each[listeners->count++] = listener;
     }
     return true;
@@ -203,17 +212,6 @@ static bool add_inherited(struct listeners *listeners, const struct listen_optio
 static bool has_inherited_port(const struct listeners *listeners, enum listener_kind kind, uint16_t port) {
     for (size_t i = 0; i < listeners->count; i++)
         if (listeners->each[i].kind == kind && listeners->each[i].inherited_port == port) return true;
-    return false;
-}
-
-/* By the file and not by its name, for /var/run leads to /run. */
-static bool has_socket_file(const struct listeners *listeners, const char *path) {
-    struct stat wanted, held;
-    if (stat(path, &wanted) != 0) return false;
-    for (size_t i = 0; i < listeners->count; i++)
-        if (listeners->each[i].family == AF_UNIX && stat(listeners->each[i].name, &held) == 0 &&
-            held.st_dev == wanted.st_dev && held.st_ino == wanted.st_ino)
-            return true;
     return false;
 }
 
@@ -230,6 +228,19 @@ static bool add_port(struct listeners *listeners, const struct listen_options *o
                        kinds[kind].setting, options->ports[kind]);
 }
 
+static bool add_socket_file(struct listeners *listeners, const struct listen_options *options,
+                            enum listener_kind kind, struct failure *failure) {
+    if (!listen_options_have_socket(options, kind)) return true;
+    for (const struct listener *other = listeners->each; other < listeners->each + listeners->count;
+         other++) {
+        if (!is_at_path(other, options->socket_paths[kind])) continue;
+        bool is_inherited = !other->own_file;
+        return is_inherited || failure_set(failure, "%s and %s are the same file; each socket needs its own",
+                                           other->name, options->socket_paths[kind]);
+    }
+    return open_socket_file(listeners, options, kind, failure);
+}
+
 bool listeners_open_first(struct listeners *listeners, const struct listen_options *options,
                           struct failure *failure) {
     listeners->count = 0;
@@ -240,8 +251,8 @@ bool listeners_open_rest(struct listeners *listeners, const struct listen_option
                          struct failure *failure) {
     for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++)
         if (kind != LISTENER_HTTP && !add_port(listeners, options, kind, failure)) return false;
-    if (options->socket_path[0] && !has_socket_file(listeners, options->socket_path))
-        return add_unix_socket(listeners, options, failure);
+    for (enum listener_kind kind = 0; kind < LISTENER_KIND_COUNT; kind++)
+        if (!add_socket_file(listeners, options, kind, failure)) return false;
     return listeners->count > 0 || failure_set(failure, "there is nothing to listen on; set port or socket");
 }
 

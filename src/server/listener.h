@@ -25,9 +25,13 @@ struct listen_options {
     size_t host_count;
     uint32_t optional_hosts;             /* a bit for each that is passed over if this machine lacks it */
     uint16_t ports[LISTENER_KIND_COUNT]; /* 0: off */
-    const char *socket_path;             /* empty: none */
+    const char *socket_paths[LISTENER_KIND_COUNT]; /* NULL or empty: none */
     mode_t socket_mode;
 };
+
+static inline bool listen_options_have_socket(const struct listen_options *options, enum listener_kind kind) {
+    return options->socket_paths[kind] && *options->socket_paths[kind];
+}
 
 struct listener {
     int socket;
@@ -44,14 +48,15 @@ struct listeners {
     struct listener each[MOST_LISTENERS];
 };
 
-/* The first takes the service manager's sockets and opens http_port. The second opens the other ports and the
- * file. Neither opens what those sockets cover. They need closing after a failure too. */
+/* listeners_open_first takes over the service manager's sockets and opens http_port, so that probes are
+ * answered during the load. listeners_open_rest opens the other ports and the Unix sockets. Neither opens a
+ * port or path for which the service manager passed a socket. Call listeners_close after a failure too. */
 bool listeners_open_first(struct listeners *listeners, const struct listen_options *options,
                           struct failure *failure);
 bool listeners_open_rest(struct listeners *listeners, const struct listen_options *options,
                          struct failure *failure);
 
-/* Removes the socket file too, if it is still ours. */
+/* Also removes each socket file that we made, unless another has taken its place. */
 void listeners_close(struct listeners *listeners);
 
 /* Lists the sockets of one kind, and returns how many there are. */

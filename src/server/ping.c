@@ -174,9 +174,10 @@ bool ping_daemon(const struct listen_options *options, bool takes_refusal, struc
                                                LISTENER_MEMCACHED, LISTENER_HTTP};
     struct probe probe = {LISTENER_MAIN, clock_monotonic_ms() + TIMEOUT_MS, -1, failure, takes_refusal};
     *failure->text = '\0';
-    if (*options->socket_path) return ask_socket_file(probe, options->socket_path);
     for (size_t i = 0; i < COUNT_OF(order); i++) {
         probe.kind = order[i];
+        if (listen_options_have_socket(options, probe.kind))
+            return ask_socket_file(probe, options->socket_paths[probe.kind]);
         if (options->ports[probe.kind]) return ask_port(probe, options);
     }
     return failure_set(failure, "there is nothing to ping; set port or socket");
