@@ -1,21 +1,19 @@
 #include "changelog/changelog.h"
 
-#include <errno.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 
 #include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/thread.h"
-#include "changelog/pieces.h"
 
 enum {
-    /* A step is kept whole until it ends, and a transaction can make one of any size. With one more entry of
-     * the largest kind, it must still fit in a block. */
+    /* A step goes into one block, and a transaction can be of any size. These limits leave room in the
+       block's 32-bit length for one more entry of the largest size. */
     MOST_STEP_COPIED_BYTES = 256 << 20,
     MOST_STEP_BYTES = INT32_MAX,
-    /* Expiry, eviction and commands under way do not wait for the throttle. They may copy this many budgets.
-     */
+    /* Expiry, eviction and commands that are already running cannot wait at the throttle, so the queue may
+       grow to this many times its budget before the log overruns. */
     MOST_COPIED_BUDGETS = 4,
 };
 
@@ -27,7 +25,7 @@ struct changelog {
 
     pthread_mutex_t mutex;
     pthread_cond_t has_work;
-    struct list steps; /* of blocks: each thread's step under way */
+    struct list steps; /* of blocks: one for each thread, which collects its current step */
     struct list queue; /* of blocks, with whole steps */
     size_t queued_bytes, copied_bytes;
     bool throttles, stopped;
@@ -53,14 +51,14 @@ static void stop_throttling(struct changelog *changelog) {
     throttle_release(changelog->options.throttle);
 }
 
-/* True the first time. */
+/* False if the log had overrun already. */
 static bool set_overran(struct changelog *changelog) {
     stop_throttling(changelog);
     pthread_cond_broadcast(&changelog->has_work);
     return !atomic_exchange(&changelog->overran, true);
 }
 
-/* Releases the mutex, under which a step has just been queued or not. */
+/* Releases the mutex. A step that could not be `queued` overruns the log. */
 static void unlock_after_step(struct changelog *changelog, bool queued) {
     bool is_first_loss = !queued && set_overran(changelog);
     pthread_mutex_unlock(&changelog->mutex);
@@ -80,10 +78,10 @@ static bool is_filling(const struct changelog *changelog) {
     return changelog->queued_bytes >= changelog->options.budget_bytes / 4;
 }
 
-static bool enqueue(struct changelog *changelog, struct payload *step) {
-    size_t length = payload_length(step), copied = buffer_length(&step->copied);
-    struct payload *block = blocks_make_room(&changelog->queue, length);
-    if (!block || !payload_move(block, step)) return false;
+static bool enqueue(struct changelog *changelog, struct block *step) {
+    size_t length = block_length(step), copied = buffer_length(&step->copied);
+    struct block *block = blocks_make_room(&changelog->queue, length);
+    if (!block || !block_move(block, step)) return false;
     bool was_empty = changelog->queued_bytes == 0, was_filling = is_filling(changelog);
     changelog->queued_bytes += length;
     changelog->copied_bytes += copied;
@@ -101,8 +99,8 @@ size_t changelog_step_bytes(void) {
     return step_bytes;
 }
 
-static struct payload *own_step(struct changelog *changelog) {
-    struct payload *step = pthread_getspecific(changelog->own_step);
+static struct block *own_step(struct changelog *changelog) {
+    struct block *step = pthread_getspecific(changelog->own_step);
     if (LIKELY(step)) return step;
     pthread_mutex_lock(&changelog->mutex);
     step = blocks_add(&changelog->steps);
@@ -114,37 +112,37 @@ static struct payload *own_step(struct changelog *changelog) {
 static void record_change(struct store_observer *observer, const struct store_change *change) {
     struct changelog *changelog = CONTAINER_OF(observer, struct changelog, observer);
     if (changelog_overran(changelog)) return;
-    struct payload *step = own_step(changelog);
+    struct block *step = own_step(changelog);
     if (!step) return;
-    if (buffer_length(&step->copied) > MOST_STEP_COPIED_BYTES || payload_length(step) > MOST_STEP_BYTES) {
+    if (buffer_length(&step->copied) > MOST_STEP_COPIED_BYTES || block_length(step) > MOST_STEP_BYTES) {
         step->copied.failed = true;
         return;
     }
     struct entry entry = entry_of_change(change);
     if (UNLIKELY(entry.kind == ENTRY_COLLECTION)) {
-        pieces_add(NULL, step, entry, change->access, change->item);
+        block_add_collection(NULL, step, entry, change->access, change->item);
     } else if (UNLIKELY(!entry.value.data && entry.value.length)) {
-        step->copied.failed = true; /* there was no memory to decompress it */
+        step->copied.failed = true; /* there was no memory to decompress the value */
     } else {
-        payload_add(step, &entry, change->item);
+        block_add_entry(step, &entry, change->item);
     }
-    step_bytes = size_max(step_bytes, payload_length(step));
+    step_bytes = size_max(step_bytes, block_length(step));
 }
 
 static void end_step(struct store_observer *observer, struct store_access *access) {
     (void)access;
     step_bytes = 0;
     struct changelog *changelog = CONTAINER_OF(observer, struct changelog, observer);
-    struct payload *step = pthread_getspecific(changelog->own_step);
-    if (!step || (payload_length(step) == 0 && !payload_failed(step))) return;
+    struct block *step = pthread_getspecific(changelog->own_step);
+    if (!step || (block_length(step) == 0 && !block_failed(step))) return;
 
     pthread_mutex_lock(&changelog->mutex);
-    bool queued = !payload_failed(step) && takes_more(changelog) && enqueue(changelog, step);
+    bool queued = !block_failed(step) && takes_more(changelog) && enqueue(changelog, step);
     unlock_after_step(changelog, queued);
-    if (!queued) payload_free(step);
+    if (!queued) block_clear(step);
 }
 
-/* ---- The owner ---- */
+/* ---- The reader ---- */
 
 struct changelog *changelog_start(struct store_access *access, struct changelog_options options) {
     struct changelog *changelog = calloc(1, sizeof *changelog);
@@ -191,14 +189,13 @@ bool changelog_wait(struct changelog *changelog, int64_t gather_ms) {
     return running;
 }
 
-/* NULL if the queue is empty. Clients go on a little below the budget, so they are not woken for each block.
- */
-static struct queued_block *take_block(struct changelog *changelog) {
+/* The throttle opens a little below the budget, so that clients are not woken and stopped for every block. */
+struct block *changelog_take(struct changelog *changelog) {
     pthread_mutex_lock(&changelog->mutex);
-    struct queued_block *block = blocks_take_first(&changelog->queue);
+    struct block *block = blocks_take_first(&changelog->queue);
     if (block) {
-        changelog->queued_bytes -= payload_length(&block->payload);
-        changelog->copied_bytes -= buffer_length(&block->payload.copied);
+        changelog->queued_bytes -= block_length(block);
+        changelog->copied_bytes -= buffer_length(&block->copied);
     }
     size_t budget = changelog->options.budget_bytes;
     if (changelog->queued_bytes <= budget - budget / 16) stop_throttling(changelog);
@@ -206,19 +203,11 @@ static struct queued_block *take_block(struct changelog *changelog) {
     return block;
 }
 
-bool changelog_write(struct changelog *changelog, struct file_writer *writer, size_t most_bytes) {
+size_t changelog_queued_bytes(struct changelog *changelog) {
     pthread_mutex_lock(&changelog->mutex);
-    size_t left = size_min(changelog->queued_bytes, most_bytes);
+    size_t bytes = changelog->queued_bytes;
     pthread_mutex_unlock(&changelog->mutex);
-    writer->progress_ms = &changelog->options.throttle->progress_ms;
-    int error = 0;
-    for (struct queued_block *block; left > 0 && !error && (block = take_block(changelog));) {
-        if (!file_write_payload(writer, BLOCK_CHANGES, &block->payload)) error = errno;
-        left = size_excess(left, payload_length(&block->payload));
-        queued_block_free(block);
-    }
-    errno = error;
-    return !error;
+    return bytes;
 }
 
 bool changelog_overran(struct changelog *changelog) {
@@ -229,5 +218,5 @@ void changelog_give_up(struct changelog *changelog) {
     pthread_mutex_lock(&changelog->mutex);
     set_overran(changelog);
     pthread_mutex_unlock(&changelog->mutex);
-    for (struct queued_block *block; (block = take_block(changelog));) queued_block_free(block);
+    for (struct block *block; (block = changelog_take(changelog));) block_free(block);
 }

@@ -2,12 +2,11 @@
 
 #include "base/clock.h"
 #include "base/limits.h"
-#include "changelog/format.h"
 
 /* The first byte of an entry. */
 enum { KIND_MASK = 0x07, HAS_DEADLINE = 0x08, HAS_GRACE = 0x10, HAS_FLAGS = 0x20, IS_STALE = 0x40 };
 
-/* With no kind, it begins a dictionary. */
+/* An option of a put. On its own, with no kind, this bit begins a dictionary. */
 enum { IS_COMPRESSED = 0x80 };
 
 enum { MOST_FIELD_BYTES = 2 + 4 * VARINT_32_BYTES + 1 + 4 + 8 + 4 + 4 };
@@ -18,10 +17,6 @@ static bool has_cells(enum entry_kind kind) {
 
 static bool has_value(enum entry_kind kind) {
     return kind == ENTRY_PUT || kind == ENTRY_PATCH || kind >= ENTRY_COLLECTION;
-}
-
-static bool has_key(enum entry_kind kind) {
-    return kind != ENTRY_CLEAR && kind != ENTRY_DICTIONARY;
 }
 
 static bool has_metadata(enum entry_kind kind) {
@@ -46,7 +41,8 @@ struct entry entry_of_item(const struct store_item *item, int64_t unix_offset_ms
 
 static enum entry_kind kind_of_change(const struct store_change *change) {
     if (change->cause == CAUSE_CLEAR) return ENTRY_CLEAR;
-    /* Evicted and expired keys too: a later DEL of one changes nothing, and so is never observed. */
+    /* Evictions and expirations are logged too. Otherwise the key could come back, because a client's later
+     * DEL finds nothing to delete and so is never logged. */
     if (store_cause_removes(change->cause)) return ENTRY_DELETE;
     if (!store_cause_writes_value(change->cause)) return ENTRY_METADATA;
     if (change->item->type != ITEM_STRING) return change->edit ? ENTRY_EDIT : ENTRY_COLLECTION;
@@ -81,7 +77,7 @@ struct entry entry_of_change(const struct store_change *change) {
 static char *put_collection_fields(char *at, const struct entry *entry) {
     at = varint_put(varint_put(at, entry->offset), entry->count);
     *at++ = (char)entry->type;
-    at = format_put_32(at, entry->change_number);
+    at = put_le32(at, entry->change_number);
     if (entry->kind != ENTRY_EDIT) return at;
     *at++ = (char)entry->edit_kind;
     *at++ = (char)entry->conditions;
@@ -99,7 +95,7 @@ static unsigned first_byte(const struct entry *entry) {
     return first;
 }
 
-/* `value` is the entry's, or empty. */
+/* `value` is the entry's value, or empty if the caller supplies it afterwards. */
 static inline void append(struct buffer *out, const struct entry *entry, struct bytes value) {
     char *start = buffer_reserve(out, MOST_FIELD_BYTES + entry->key.length + value.length);
     if (!start) return;
@@ -108,13 +104,13 @@ static inline void append(struct buffer *out, const struct entry *entry, struct 
     char *at = start;
     *at++ = (char)first;
     *at++ = (char)entry->database;
-    if (has_key(entry->kind)) at = varint_put(at, entry->key.length);
+    if (entry_has_key(entry->kind)) at = varint_put(at, entry->key.length);
     if (has_value(entry->kind)) at = varint_put(at, entry->value.length);
     if (entry->kind == ENTRY_PATCH) at = varint_put(at, entry->offset);
     if (has_cells(entry->kind)) at = put_collection_fields(at, entry);
-    if (first & HAS_DEADLINE) at = format_put_64(at, (uint64_t)entry->metadata.deadline_ms);
-    if (first & HAS_GRACE) at = format_put_32(at, entry->metadata.grace_ms);
-    if (first & HAS_FLAGS) at = format_put_32(at, entry->metadata.flags);
+    if (first & HAS_DEADLINE) at = put_le64(at, (uint64_t)entry->metadata.deadline_ms);
+    if (first & HAS_GRACE) at = put_le32(at, entry->metadata.grace_ms);
+    if (first & HAS_FLAGS) at = put_le32(at, entry->metadata.flags);
     at = bytes_copy(bytes_copy(at, entry->key), value);
     buffer_commit(out, (size_t)(at - start));
 }
@@ -136,7 +132,7 @@ static bool take_varint(struct bytes *input, size_t most, size_t *number) {
 
 static bool take_32(struct bytes *input, uint32_t *number) {
     const char *field = bytes_take(input, sizeof *number);
-    if (field) *number = format_get_32(field);
+    if (field) *number = get_le32(field);
     return field;
 }
 
@@ -144,7 +140,7 @@ static bool take_metadata(struct bytes *input, unsigned first, struct store_meta
     if (first & HAS_DEADLINE) {
         const char *field = bytes_take(input, sizeof metadata->deadline_ms);
         if (!field) return false;
-        metadata->deadline_ms = (int64_t)format_get_64(field);
+        metadata->deadline_ms = (int64_t)get_le64(field);
     }
     if ((first & HAS_GRACE) && !take_32(input, &metadata->grace_ms)) return false;
     return !(first & HAS_FLAGS) || take_32(input, &metadata->flags);

@@ -2,8 +2,8 @@
 
 #include "base/clock.h"
 
-/* Such a request runs after one wait, even if others have filled the queue again. Larger ones ask anew, or
- * all together they could overfill it. */
+/* A request up to this size runs after one wait, even if other clients have filled the queue again, so it
+ * cannot starve. Larger requests wait again, because all of them together could overrun the log. */
 enum { SMALL_REQUEST_BYTES = 16 << 10 };
 
 void throttle_init(struct throttle *throttle) {
@@ -37,6 +37,10 @@ void throttle_release(struct throttle *throttle) {
     pthread_mutex_unlock(&throttle->mutex);
 }
 
+void throttle_note_progress(struct throttle *throttle) {
+    throttle->progress_ms = clock_monotonic_ms();
+}
+
 bool throttle_has_stalled(struct throttle *throttle) {
     pthread_mutex_lock(&throttle->mutex);
     bool stalled = clock_monotonic_ms() >= throttle->progress_ms + throttle->stall_ms;
@@ -44,7 +48,7 @@ bool throttle_has_stalled(struct throttle *throttle) {
     return stalled;
 }
 
-/* After a stall the client goes on, and its write makes the recorder give up. */
+/* Once the disk has stalled the client may go on. Its write then overruns the change log. */
 bool throttle_wait(struct throttle *throttle, struct throttle_waiter *waiter, int64_t *retry_at_ms) {
     pthread_mutex_lock(&throttle->mutex);
     *retry_at_ms = throttle->progress_ms + throttle->stall_ms;

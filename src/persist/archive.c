@@ -9,7 +9,7 @@
 
 #include "base/clock.h"
 
-/* A file that is not there is left out. */
+/* Generation 0 means the snapshot. A missing file is no error. */
 static bool add_file(struct archive *archive, const struct directory *directory, uint64_t generation,
                      struct failure *failure) {
     struct archive_file *file = &archive->files[archive->count];
@@ -34,6 +34,8 @@ static bool is_empty(const struct archive_file *journal) {
     return journal->saved.size <= FILE_HEADER_BYTES;
 }
 
+/* Whether the journal is the next link in the chain. When a header is damaged, the order of the names
+ * decides. */
 static bool continues(const struct archive *archive, const struct archive_file *journal) {
     const struct archive_file *previous = archive->last_journal, *snapshot = archive->snapshot;
     if (!previous)
@@ -93,7 +95,8 @@ static bool is_in_part(const struct archive_file *file, enum archive_part part) 
     return file->role == ROLE_CURRENT && (part == ARCHIVE_WHOLE || !only_items);
 }
 
-/* Another file says that the journal was once durable beyond its present end, so that end is not torn. */
+/* The snapshot or the next journal says that this journal was synced beyond its present end. So the missing
+ * blocks are damage, and not the torn tail of a crash. */
 static void note_missing_end(struct saved_file *journal, const struct entry_sink *sink) {
     struct file_findings *findings = &journal->findings;
     if (!findings->damaged) findings->damaged_at = journal->size - findings->torn_bytes;

@@ -16,7 +16,7 @@
 
 #define JOURNAL_PREFIX "journal-"
 
-enum { DIRECTORY_MODE = 0700, FILE_MODE = 0600, ERROR_TEXT_BYTES = 128 };
+enum { DIRECTORY_MODE = 0700, FILE_MODE = 0600 };
 
 struct file_name journal_name(uint64_t generation) {
     struct file_name name;
@@ -25,16 +25,12 @@ struct file_name journal_name(uint64_t generation) {
 }
 
 static bool fail_on_path(const char *verb, const char *path, struct failure *failure) {
-    char text[ERROR_TEXT_BYTES];
-    return failure_set(failure, "cannot %s the data directory %s: %s", verb, path,
-                       strerror_r(errno, text, sizeof text));
+    return failure_set(failure, "cannot %s the data directory %s: %s", verb, path, strerror(errno));
 }
 
 bool directory_fail(const struct directory *directory, const char *verb, const char *name,
                     struct failure *failure) {
-    char text[ERROR_TEXT_BYTES];
-    return failure_set(failure, "cannot %s %s/%s: %s", verb, directory->path, name,
-                       strerror_r(errno, text, sizeof text));
+    return failure_set(failure, "cannot %s %s/%s: %s", verb, directory->path, name, strerror(errno));
 }
 
 bool directory_open(struct directory *directory, const char *path, struct failure *failure) {
@@ -58,14 +54,15 @@ static bool make_directories(const char *path) {
     if (!partial) return false;
     for (char *slash = strchr(partial, '/'); slash; slash = strchr(slash + 1, '/')) {
         *slash = '\0';
-        (void)mkdir(partial, DIRECTORY_MODE); /* a parent that matters and fails makes the last one fail */
+        (void)mkdir(partial, DIRECTORY_MODE); /* if this fails and matters, the last mkdir fails too */
         *slash = '/';
     }
     free(partial);
     return mkdir(path, DIRECTORY_MODE) == 0 || errno == EEXIST;
 }
 
-/* A directory's own name is in its parent, which the daemon may have no right to open. */
+/* Makes a new directory's name durable. The daemon may have no right to open the parent, which is no error.
+ */
 static void sync_parent(const struct directory *directory) {
     int parent = openat(directory->fd, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (parent < 0) return;
@@ -92,7 +89,7 @@ bool directory_claim(struct directory *directory, const char *path, struct failu
     return false;
 }
 
-/* A path that cannot be looked up for another reason may well lead there still. */
+/* If stat fails for another reason than a missing path, assume that the directory is still there. */
 bool directory_is_at_its_path(const struct directory *directory) {
     struct stat own, named;
     if (stat(directory->path, &named) != 0) return errno != ENOENT && errno != ENOTDIR;
@@ -118,13 +115,12 @@ bool directory_check_writable(const struct directory *directory, struct failure 
         close(fd);
         directory_remove(directory, UNFINISHED_SNAPSHOT_NAME);
     }
-    char text[ERROR_TEXT_BYTES];
     return !error || failure_set(failure, "user %u cannot write to the data directory %s: %s", geteuid(),
-                                 directory->path, strerror_r(error, text, sizeof text));
+                                 directory->path, strerror(error));
 }
 
-/* The mark is a lock of another kind than the claim. It can be asked about without being taken, so a probe
- * is never in a daemon's way. */
+/* The busy mark is an fcntl lock, and independent of the flock in directory_claim. A probe can test such a
+ * lock without taking it, so a probe never keeps a daemon from starting. */
 void directory_mark_busy(const struct directory *directory, bool is_busy) {
     (void)fcntl(directory->fd, F_OFD_SETLK, &(struct flock){.l_type = is_busy ? F_RDLCK : F_UNLCK});
 }
@@ -135,7 +131,7 @@ bool directory_is_busy(const struct directory *directory) {
 }
 
 int directory_create(const struct directory *directory, const char *name, struct failure *failure) {
-    /* Truncating instead would follow a link, and keep the old file's mode. */
+    /* Unlink first: O_TRUNC would follow a symbolic link, and keep the old file's mode. */
     (void)unlinkat(directory->fd, name, 0);
     int fd = openat(directory->fd, name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, FILE_MODE);
     int error = errno;
@@ -212,7 +208,7 @@ bool directory_keep(const struct directory *directory, const char *name, const c
         if (fstatat(directory->fd, kept->text, &other, AT_SYMLINK_NOFOLLOW) != 0) break;
         if (other.st_ino == original.st_ino) return true;
     }
-    /* Renaming is the second best, for file systems without hard links. */
+    /* Renaming is the fallback for file systems without hard links. */
     return linkat(directory->fd, name, directory->fd, kept->text, 0) == 0 ||
            renameat(directory->fd, name, directory->fd, kept->text) == 0 ||
            directory_fail(directory, "keep", name, failure);

@@ -1,4 +1,4 @@
-/* The data directory: its lock, and the names and lives of its files. */
+/* The data directory: locking it, and naming, creating and removing its files. */
 #pragma once
 
 #include <stdint.h>
@@ -20,22 +20,23 @@ struct file_name {
 
 struct file_name journal_name(uint64_t generation);
 
-/* Creates it if need be, and locks it against other daemons until it is closed. */
+/* Creates the directory if need be, and locks it against other daemons until directory_close. */
 bool directory_claim(struct directory *directory, const char *path, struct failure *failure);
 
-/* False once it has been moved, removed or replaced. */
+/* False once the directory has been moved, removed or replaced. */
 bool directory_is_at_its_path(const struct directory *directory);
 
 bool directory_lacks(const struct directory *directory, const char *name);
 
-/* When the file was last written, renamed or linked; 0 if it is missing. No copy can have the same time. */
+/* The file's ctime, or 0 if it is missing. Unlike the mtime it cannot be copied, so it shows whether somebody
+ * has replaced the file. */
 int64_t directory_changed_ns(const struct directory *directory, const char *name);
 
-/* By trying, since modes tell nothing of read-only mounts, quotas and security modules. */
+/* Tries a write, since permission bits say nothing of read-only mounts, quotas and security modules. */
 bool directory_check_writable(const struct directory *directory, struct failure *failure);
 
-/* Tells other processes that a daemon is at work on the files, and may not answer. It ends with the daemon.
- */
+/* The busy mark tells a health probe in another process that the daemon is loading or saving, and may not
+ * answer. The kernel removes the mark when the daemon ends. */
 void directory_mark_busy(const struct directory *directory, bool is_busy);
 bool directory_is_busy(const struct directory *directory);
 
@@ -54,14 +55,14 @@ int directory_create(const struct directory *directory, const char *name, struct
 /* Makes the creations and renames so far durable. */
 bool directory_sync(const struct directory *directory, struct failure *failure);
 
-/* A file that is not there is no error, and any other error is only logged. */
+/* A missing file is no error, and any other error is only logged. */
 void directory_remove(const struct directory *directory, const char *name);
 
 /* The journals' generations in rising order, in an array for the caller to free. */
 bool directory_list_journals(const struct directory *directory, uint64_t **generations, size_t *count,
                              struct failure *failure);
 
-/* Gives the file a second name, `name`.`reason`-number, under which it is never touched again. The first
- * name stays until a new snapshot replaces the file, so a crash before that finds the same state again. */
+/* Sets a file aside under a second name, `name`.`reason`-number, which mayfly never touches again. The first
+ * name stays until a new snapshot replaces the file, so a start after a crash finds the same files. */
 bool directory_keep(const struct directory *directory, const char *name, const char *reason,
                     struct file_name *kept, struct failure *failure);

@@ -7,10 +7,9 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
-#include "changelog/changelog.h"
 
 enum {
-    GROUP_MS = 20, /* how long a group gathers; the rest of the promised 100 ms is the disk's */
+    GROUP_MS = 20, /* how long changes gather before a write; the disk gets the rest of the promised 100 ms */
     QUEUE_BYTES = 32 << 20,
     STALL_MS = 1000,
 };
@@ -19,17 +18,18 @@ struct journal_file {
     struct file_header header;
     struct file_writer writer;
     int64_t written_unix_ms; /* every change made before this has been written */
-    uint64_t synced_blocks;  /* of changes */
+    uint64_t synced_blocks;  /* how many blocks of changes are durable */
 };
 
-/* The mutexes are taken in this order. Workers take only the last, which never waits for the disk. */
+/* The mutexes are taken in the order of their fields. Workers take only state_mutex, which is never held
+ * while waiting for the disk. */
 struct journal {
     const struct directory *directory;
     struct journal_listener listener;
     struct changelog *changelog;
     pthread_t writing_thread, syncing_thread;
 
-    pthread_mutex_t sync_mutex; /* keeps the file the same during a sync */
+    pthread_mutex_t sync_mutex; /* keeps the file from being rotated during a sync */
 
     pthread_mutex_t file_mutex;
     pthread_cond_t has_unsynced;
@@ -72,20 +72,20 @@ static bool fail_to_write(const struct journal *journal, const struct journal_fi
     return directory_fail(journal->directory, "write", journal_name(file->header.generation).text, failure);
 }
 
-/* In place, because that needs no free space and no right to the directory. If the disk refuses even this,
- * the next start still sees that the journal was not closed. */
+/* Overwrites the header, which needs neither free space nor write access to the directory. If the disk
+ * refuses even this, the next start still sees that the journal was not closed. */
 static void write_abandoned_flag(int fd, struct file_header header) {
     header.flags |= FILE_ABANDONED;
     if (file_write_header(fd, &header, 0)) (void)fdatasync(fd);
 }
 
-/* With file_mutex held, after a write or a sync that left its errno if it failed. False if the journal is
- * broken, by that or by an overrun. */
-static bool settle(struct journal *journal, bool succeeded) {
+/* With file_mutex held, after each write or sync; errno has the cause if it has not `succeeded`. A failure or
+ * an overrun of the change log breaks the journal. False if the journal is broken. */
+static bool check_written(struct journal *journal, bool succeeded) {
     if (journal->abandoned) return false;
     if (succeeded && !changelog_overran(journal->changelog)) return true;
     if (succeeded) {
-        report_overrun(journal); /* in case the worker that overran it has not yet */
+        report_overrun(journal); /* the worker that overran the log may not have reported it yet */
     } else {
         struct failure failure;
         fail_to_write(journal, &journal->file, &failure);
@@ -105,25 +105,27 @@ static bool has_unsynced(const struct journal *journal) {
 static bool write_queued(struct journal *journal) {
     if (journal->abandoned) return false;
     int64_t now_ms = clock_unix_ms();
-    if (!settle(journal, changelog_write(journal->changelog, &journal->file.writer, SIZE_MAX))) return false;
+    journal->file.writer.throttle = journal->listener.throttle;
+    if (!check_written(journal, file_write_changes(&journal->file.writer, journal->changelog, SIZE_MAX)))
+        return false;
     journal->file.written_unix_ms = now_ms;
     journal->listener.grew(journal->listener.context, journal->file.writer.end);
     if (has_unsynced(journal)) pthread_cond_signal(&journal->has_unsynced);
     return true;
 }
 
-/* With both mutexes held; releases file_mutex meanwhile. The mark itself reaches the disk with the next sync,
- * and without it a reader only knows less. */
+/* With both mutexes held; releases file_mutex during the sync, so that writing goes on. Then appends a sync
+ * mark, which reaches the disk with the next sync. Losing the mark loses no change. */
 static bool sync_written(struct journal *journal, enum block_kind kind) {
     struct journal_file before = journal->file;
     pthread_mutex_unlock(&journal->file_mutex);
     int error = fdatasync(before.writer.fd) == 0 ? 0 : errno;
     pthread_mutex_lock(&journal->file_mutex);
     errno = error;
-    if (!settle(journal, !error)) return false;
+    if (!check_written(journal, !error)) return false;
     journal->file.synced_blocks = before.writer.change_blocks;
     struct sync_mark mark = {before.writer.end, before.written_unix_ms};
-    return settle(journal, file_write_mark(&journal->file.writer, kind, mark));
+    return check_written(journal, file_write_mark(&journal->file.writer, kind, mark));
 }
 
 static void lock_both(struct journal *journal) {
@@ -162,7 +164,7 @@ static void *sync_groups(void *argument) {
         lock_both(journal);
         if (has_unsynced(journal)) sync_written(journal, BLOCK_SYNCED);
         unlock_both(journal);
-        thread_sleep(1); /* or on a slow disk a save would never get the mutex */
+        thread_sleep(1); /* otherwise, on a slow disk, a save would never get sync_mutex */
     }
     return NULL;
 }
@@ -190,7 +192,7 @@ bool journal_writes_to(struct journal *journal, int fd) {
     return same;
 }
 
-/* An empty file with a durable name, which readers pass over as long as it stays empty. -1 on failure. */
+/* Creates an empty file and makes its name durable. A load ignores such a file. -1 on failure. */
 static int create_file(const struct journal *journal, uint64_t generation, struct failure *failure) {
     int fd = directory_create(journal->directory, journal_name(generation).text, failure);
     if (fd < 0 || directory_sync(journal->directory, failure)) return fd;
@@ -198,7 +200,7 @@ static int create_file(const struct journal *journal, uint64_t generation, struc
     return -1;
 }
 
-/* Makes `fd` the file that continues the current one, if there is one. All of that one must be durable. */
+/* Makes `fd` the current file. The previous file, if there is one, must be durable to its end. */
 static bool switch_to(struct journal *journal, int fd, uint64_t generation, struct failure *failure) {
     struct file_header header = {
         .version = FORMAT_VERSION,
@@ -216,10 +218,11 @@ static bool switch_to(struct journal *journal, int fd, uint64_t generation, stru
     return true;
 }
 
-/* With both mutexes held. Writing pauses only for the second sync, which has little left to do. */
+/* With both mutexes held. Makes the whole file durable. Writing goes on during the first sync, and pauses
+ * only for the second, which has little left to do. */
 static bool finish_file(struct journal *journal, struct failure *failure) {
-    bool finished = flush(journal) &&
-                    (!has_unsynced(journal) || settle(journal, fdatasync(journal->file.writer.fd) == 0));
+    bool finished = flush(journal) && (!has_unsynced(journal) ||
+                                       check_written(journal, fdatasync(journal->file.writer.fd) == 0));
     return finished || journal_is_sound(journal, failure);
 }
 
@@ -246,7 +249,7 @@ static bool reopen_file(struct journal *journal, const struct saved_file *saved,
 
     file->synced_blocks = file->writer.change_blocks;
 
-    /* The new mark comes after the one that says that the journal is closed. */
+    /* The new sync mark follows the BLOCK_CLOSED of the last run, so the file no longer counts as closed. */
     if (fd < 0 || ftruncate(fd, (off_t)end) != 0 || !file_write_header(fd, &file->header, 0) ||
         fdatasync(fd) != 0 ||
         !file_write_mark(&file->writer, BLOCK_SYNCED, (struct sync_mark){end, clock_unix_ms()}))
@@ -336,7 +339,7 @@ bool journal_close(struct journal *journal, struct store_access *access) {
     stop_syncing(journal);
     lock_both(journal);
     bool sound = write_queued(journal) && sync_written(journal, BLOCK_CLOSED) &&
-                 settle(journal, fdatasync(journal->file.writer.fd) == 0);
+                 check_written(journal, fdatasync(journal->file.writer.fd) == 0);
     unlock_both(journal);
     destroy(journal);
     return sound;

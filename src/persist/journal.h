@@ -1,11 +1,10 @@
-/* Appends every change of the store to a file, in groups. One thread writes and another syncs, so a slow
- * sync neither fills the queue nor adds to what a killed process loses.
+/* The journal appends every change of the store to a file, in groups. One thread writes and another syncs, so
+ * a slow sync neither fills the queue nor adds to what a killed process loses.
  *
- * A journal that misses a change, because a write failed or the disk stalled, is broken for good: its
- * file is marked as abandoned, and only a new journal with a new snapshot can take over. */
+ * A journal that misses a change, because a write failed or the disk stalled, is broken for good. Its file is
+ * marked as abandoned, and only a new journal with a new snapshot can take over. */
 #pragma once
 
-#include "changelog/throttle.h"
 #include "persist/directory.h"
 #include "persist/reader.h"
 
@@ -19,8 +18,9 @@ struct journal_listener {
 
 struct journal;
 
-/* Both lock the store, and return NULL on failure. The directory must outlive the journal. The first begins
- * a file that continues no other; the second appends to one that was read to its end and found sound. */
+/* Both lock the store, and return NULL on failure. The directory must outlive the journal. journal_create
+ * begins a file that continues no other. journal_resume appends to a file that was read to its end and found
+ * sound. */
 struct journal *journal_create(const struct directory *directory, uint64_t generation,
                                struct store_access *access, struct journal_listener listener,
                                struct failure *failure);
@@ -28,16 +28,17 @@ struct journal *journal_resume(const struct directory *directory, const struct s
                                struct store_access *access, struct journal_listener listener,
                                struct failure *failure);
 
-/* Locks the store. Writes what is left and frees the journal. False if it is broken. */
+/* Locks the store. Writes and syncs the queued changes, and frees the journal. False if the journal is
+ * broken. */
 bool journal_close(struct journal *journal, struct store_access *access);
 
-/* Goes on in a new file. If that cannot be made, the old one stays in use. */
+/* Continues the journal in a new file. If the new file cannot be made, the old one stays in use. */
 bool journal_rotate(struct journal *journal, uint64_t generation, struct failure *failure);
 
-/* Returns once every change so far is durable, with the number of blocks of changes in the current file. */
+/* Returns once every change so far is durable. `change_blocks` gets their number in the current file. */
 bool journal_flush(struct journal *journal, uint64_t *change_blocks, struct failure *failure);
 
-/* Whether `fd` is the current file, and ends where the journal left off. */
+/* Whether `fd` is the journal's current file, and nobody else has changed its length. */
 bool journal_writes_to(struct journal *journal, int fd);
 
 /* Never waits for the disk. `failure` is optional. */

@@ -1,13 +1,14 @@
-/* Keeps the store's contents in a directory, as a snapshot and a journal. It has threads of its own, and
- * every function between persist_open and persist_close may be called from any thread. */
+/* Keeps the store's contents in a directory, as a snapshot and a journal. Persistence has threads of its own.
+ * Between persist_open and persist_close, any thread may call any function here. */
 #pragma once
 
 #include <stdio.h>
 
 #include "base/failure.h"
 #include "changelog/throttle.h"
-#include "persist/status.h"
 #include "store/store.h"
+
+enum sync_mode { SYNC_NONE, SYNC_PERIODIC, SYNC_IMMEDIATE };
 
 struct persist_options {
     const char *directory;
@@ -24,12 +25,12 @@ struct persist;
 struct persist *persist_open(struct store *store, const struct persist_options *options,
                              struct failure *failure);
 
-/* Once no client is served any more: makes the last save and frees it. False if that save failed. */
+/* Once no client is served any more. Makes the last save, and frees `persist`. False if that save failed. */
 bool persist_close(struct persist *persist, struct failure *failure);
 
 void persist_set_interval(struct persist *persist, int64_t interval_ms);
 
-/* Clients ask it before they write. It lives until persist_close. */
+/* Clients wait at this throttle before they write. It lives until persist_close. */
 struct throttle *persist_throttle(struct persist *persist);
 
 enum persist_job_kind {
@@ -39,8 +40,8 @@ enum persist_job_kind {
 
 struct persist_job;
 
-/* Never blocks, and may be called with the store locked. `wake` is optional; it runs on another thread when
- * the job is done, and must not call back. NULL when memory is short. */
+/* Never blocks, and may be called with the store locked. `wake` is optional. It runs on another thread when
+ * the job is done, and must not call these functions. NULL when memory is short. */
 struct persist_job *persist_submit(struct persist *persist, enum persist_job_kind kind,
                                    void (*wake)(void *context), void *context);
 
@@ -51,6 +52,20 @@ enum persist_outcome persist_job_outcome(struct persist *persist, struct persist
 
 /* Gives up the handle: `wake` is not called afterwards. A pending job still runs. */
 void persist_job_release(struct persist *persist, struct persist_job *job);
+
+struct persist_status {
+    enum sync_mode sync;
+    bool saving, loading;
+    bool load_pauses_clients;  /* the load has locked the whole store, or is about to */
+    bool failing;              /* the last write failed, and will be tried again */
+    struct failure last_error; /* while failing */
+    bool journal_abandoned;    /* while failing, under `immediate`: changes are not being written at all */
+    int64_t last_save_unix_ms; /* of the snapshot on disk; 0 if there is none */
+    int64_t last_save_took_ms;
+    uint64_t saves, failures;
+    uint64_t changes_at_last_save; /* COUNTER_CHANGES as of that snapshot, or as of the load */
+    uint64_t snapshot_bytes, journal_bytes;
+};
 
 /* Never waits for the disk or the store, so it may be called with the store locked. */
 void persist_get_status(struct persist *persist, struct persist_status *status);

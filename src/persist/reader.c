@@ -12,9 +12,9 @@ struct reading {
     struct saved_file *file;
     struct file_findings *findings;
     const struct entry_sink *sink;
-    uint64_t offset, end; /* of the next block, and of all blocks */
+    uint64_t offset, end; /* where the next block starts, and where the last one ends */
     uint64_t searched_to; /* how far ahead sync marks have been looked for */
-    uint64_t synced_end;  /* what the last of those vouches for */
+    uint64_t synced_end;  /* the offset up to which the last mark found says that the file was synced */
     struct buffer payload;
 };
 
@@ -91,7 +91,7 @@ static bool is_mark(enum block_kind kind) {
 }
 
 static struct sync_mark decode_mark(const char payload[SYNC_MARK_BYTES]) {
-    return (struct sync_mark){format_get_64(payload), (int64_t)format_get_64(payload + sizeof(uint64_t))};
+    return (struct sync_mark){get_le64(payload), (int64_t)get_le64(payload + sizeof(uint64_t))};
 }
 
 /* The offset of the first sound block header at or after `from`, or the end. */
@@ -110,7 +110,7 @@ static uint64_t find_block(struct reading *reading, uint64_t from, struct block_
     return reading->end;
 }
 
-/* Moves the search past the next block, and takes note of it if it is a sync mark. */
+/* Moves `searched_to` past the next block, and updates `synced_end` if that block is a sync mark. */
 static void search_for_mark(struct reading *reading) {
     struct block_header header = {0};
     uint64_t payload_at = find_block(reading, reading->searched_to, &header) + BLOCK_HEADER_BYTES;
@@ -122,8 +122,9 @@ static void search_for_mark(struct reading *reading) {
         reading->synced_end = decode_mark(payload).end;
 }
 
-/* Bad bytes that no mark vouches for were on their way to the disk when the daemon or the machine went down.
- */
+/* Tells a torn tail from damage. If a later sync mark says that the bad bytes had reached the disk, they were
+ * damaged afterwards. If no mark does, they were still being written when the daemon or the machine went
+ * down. */
 static bool is_torn(struct reading *reading, uint64_t bad_end) {
     if (reading->file->kind != FILE_JOURNAL) return false;
     if (reading->searched_to < bad_end) reading->searched_to = bad_end;
@@ -132,7 +133,7 @@ static bool is_torn(struct reading *reading, uint64_t bad_end) {
     return reading->synced_end <= reading->offset && !reading->findings->read_error;
 }
 
-/* The bytes from the current offset to `bad_end` are no sound block. */
+/* Skips the bad bytes from the current offset to `bad_end`, and any more up to the next sound block. */
 static void pass_over(struct reading *reading, uint64_t bad_end) {
     if (is_torn(reading, bad_end)) {
         reading->findings->torn_bytes = reading->end - reading->offset;
@@ -141,10 +142,12 @@ static void pass_over(struct reading *reading, uint64_t bad_end) {
     }
     note_damage(reading, reading->offset);
     reading->offset = find_block(reading, bad_end, &(struct block_header){0});
-    /* No later block is left to say that the stretch held no changes. */
+    /* With no sound block after the damage, nothing shows whether changes were lost in it. Assume so. */
     if (reading->offset == reading->end && reading->file->kind == FILE_JOURNAL) note_gap(reading);
 }
 
+/* False if an entry is malformed, or does not belong in this kind of block. A collection counts once, however
+ * many pieces it has, and a dictionary does not count. */
 static bool deliver_entries(struct reading *reading, enum block_kind kind, struct bytes payload) {
     uint64_t *total = kind == BLOCK_ITEMS ? &reading->findings->items : &reading->findings->changes;
     struct entry batch[READER_BATCH_ENTRIES];
@@ -176,7 +179,7 @@ static void accept_block(struct reading *reading, const struct block_header *hea
 
     if (is_mark(header->kind)) {
         if (payload.length == SYNC_MARK_BYTES) {
-            /* A later run may have had a clock that was behind. */
+            /* Keep the latest time: a later run may have had a clock that was behind. */
             findings->synced_unix_ms = time_max(findings->synced_unix_ms, decode_mark(payload.data).unix_ms);
         } else {
             note_damage(reading, reading->offset);
@@ -188,7 +191,7 @@ static void accept_block(struct reading *reading, const struct block_header *hea
     reading->offset += BLOCK_HEADER_BYTES + payload.length;
 }
 
-/* Always moves on. False when memory is short. */
+/* Reads or skips one block, so the offset always advances. False when memory is short. */
 static bool read_block(struct reading *reading) {
     char encoded[BLOCK_HEADER_BYTES];
     struct block_header header;
@@ -220,7 +223,7 @@ static bool read_block(struct reading *reading) {
 static void begin(struct reading *reading) {
     struct saved_file *file = reading->file;
     if (file->header_state != HEADER_SOUND && file->kind == FILE_SNAPSHOT) {
-        /* Only the header says how many changes belong to the items, so none of them can be trusted. */
+        /* Only the header says which changes belong with the items. Without it any item may be outdated. */
         note_damage(reading, 0);
         reading->offset = reading->end;
         return;

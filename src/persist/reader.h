@@ -1,34 +1,33 @@
-/* Reads one snapshot or journal from any seekable descriptor, trusting nothing in it. It passes over what
- * is damaged and goes on behind it. It knows no directory and no store, and changes nothing. */
+/* Reads one snapshot or journal, and trusts nothing in it. After a damaged stretch, reading goes on at the
+ * next sound block. The reader knows no directory and no store, and changes nothing. */
 #pragma once
 
-#include "changelog/entry.h"
-#include "changelog/format.h"
+#include "persist/file.h"
 
 enum { READER_BATCH_ENTRIES = 32 };
 
-/* Where the contents go. Each callback is optional. */
+/* Receives a file's contents. Each callback is optional. */
 struct entry_sink {
     void *context;
-    /* At most READER_BATCH_ENTRIES, in the file's order, valid during the call. */
+    /* At most READER_BATCH_ENTRIES entries, in the file's order, valid during the call. */
     void (*take)(void *context, enum block_kind kind, const struct entry *entries, size_t count);
     /* Changes are missing at this point, so anything taken before may be outdated. */
     void (*gap)(void *context);
     /* This many more bytes are done. False stops the reading. */
     bool (*advance)(void *context, uint64_t bytes);
-    bool skips_items; /* their blocks are not even read, so the findings are of no use */
+    bool skips_items; /* blocks of items are not read, so the findings about items and damage are wrong */
 };
 
 struct file_findings {
     uint64_t items, changes; /* sound entries */
     uint64_t change_blocks;  /* up to the last sound block, lost ones included */
-    uint64_t torn_bytes;     /* a journal's end that was never synced, which is no damage */
+    uint64_t torn_bytes;     /* a journal's tail that a crash left unsynced, which does not count as damage */
     bool damaged;
-    uint64_t damaged_at;    /* the first such offset */
+    uint64_t damaged_at;    /* the offset of the first damage */
     int read_error;         /* the errno, if the damage is a failed read */
     bool lost_changes;      /* the sink was told of a gap */
     int64_t synced_unix_ms; /* a journal's last sync; 0 if it records none */
-    bool closed;            /* a journal ends with an orderly stop */
+    bool closed;            /* a journal ends with the mark of a clean stop */
 };
 
 struct saved_file {

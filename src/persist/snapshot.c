@@ -8,16 +8,17 @@
 #include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/log.h"
-#include "changelog/changelog.h"
-#include "persist/walk.h"
+#include "changelog/walk.h"
 
-enum { QUEUE_BYTES = 8 << 20, ROUND_BYTES = 128 << 10, WRITE_BACK_BYTES = 4 << 20 };
+enum { QUEUE_BYTES = 8 << 20, BATCH_BYTES = 128 << 10, WRITE_BACK_BYTES = 4 << 20 };
 
-/* Being outrun costs less than losing a journal does, so clients are held back for less long. */
+/* An overrun only makes the snapshot less consistent, which is not as bad as losing a journal. So a save
+ * holds clients back for less long than the journal does. */
 enum { STALL_MS = 250, MOST_THROTTLED_MS = 2000 };
 
 enum attempt_result { ATTEMPT_DONE, ATTEMPT_FAILED, ATTEMPT_OUTRUN };
 
+/* One try at writing the file. */
 struct attempt {
     const struct directory *directory;
     uint64_t generation;
@@ -31,8 +32,9 @@ struct attempt {
     uint64_t written_back;       /* the kernel was asked to write the file up to here */
     struct changelog *changelog; /* optional */
     uint64_t change_bytes;       /* written so far */
-    uint64_t
-        most_change_bytes; /* grows with the items written, so that the walk gets its share of the disk */
+    /* Changes get only this much of the file, which grows with the items written, so that busy writers cannot
+     * keep the walk from ending. */
+    uint64_t most_change_bytes;
 };
 
 static enum attempt_result fail_to_write(struct attempt *attempt) {
@@ -40,7 +42,8 @@ static enum attempt_result fail_to_write(struct attempt *attempt) {
     return ATTEMPT_FAILED;
 }
 
-/* Keeps the last fsync short. A long one would hold up the journal's on the same disk. */
+/* Has the kernel write the file as it grows, so that the final fsync is short. A long fsync would hold up the
+ * journal's syncs on the same disk. */
 static void start_write_back(struct attempt *attempt) {
     uint64_t length = attempt->writer.end - attempt->written_back;
     if (length < WRITE_BACK_BYTES) return;
@@ -52,17 +55,17 @@ static void start_write_back(struct attempt *attempt) {
 
 static enum attempt_result write_changes(struct attempt *attempt, size_t most_bytes) {
     uint64_t start = attempt->writer.end;
-    if (!changelog_write(attempt->changelog, &attempt->writer, most_bytes)) return fail_to_write(attempt);
+    if (!file_write_changes(&attempt->writer, attempt->changelog, most_bytes)) return fail_to_write(attempt);
     attempt->change_bytes += attempt->writer.end - start;
     return changelog_overran(attempt->changelog) ? ATTEMPT_OUTRUN : ATTEMPT_DONE;
 }
 
 /* The items go first: a change made after an item was taken must come after it in the file. */
-static enum attempt_result write_round(struct attempt *attempt, struct list *items, bool is_last) {
+static enum attempt_result write_batch(struct attempt *attempt, struct list *items, bool is_last) {
     LIST_EACH(link, items) {
-        const struct payload *payload = &CONTAINER_OF(link, struct queued_block, link)->payload;
-        if (!file_write_payload(&attempt->writer, BLOCK_ITEMS, payload)) return fail_to_write(attempt);
-        attempt->most_change_bytes += payload_length(payload);
+        const struct block *block = CONTAINER_OF(link, struct block, link);
+        if (!file_write_block(&attempt->writer, BLOCK_ITEMS, block)) return fail_to_write(attempt);
+        attempt->most_change_bytes += block_length(block);
     }
     blocks_free(items);
     start_write_back(attempt);
@@ -84,13 +87,13 @@ static enum attempt_result write_items(struct attempt *attempt) {
     enum attempt_result result = ATTEMPT_DONE;
     uint64_t written_bytes = 0;
     for (bool more = true; more && result == ATTEMPT_DONE;) {
-        more = walk_step(&walk, &items);
+        more = walk_slice(&walk, &items);
         if (walk.failed) {
             errno = ENOMEM;
             result = fail_to_write(attempt);
-        } else if (!more || walk.bytes - written_bytes >= ROUND_BYTES) {
+        } else if (!more || walk.bytes - written_bytes >= BATCH_BYTES) {
             written_bytes = walk.bytes;
-            result = write_round(attempt, &items, !more);
+            result = write_batch(attempt, &items, !more);
         }
     }
     blocks_free(&items);
@@ -106,6 +109,7 @@ static enum attempt_result write_items_and_changes(struct attempt *attempt) {
         .stall_ms = STALL_MS,
         .most_throttled_ms = MOST_THROTTLED_MS,
     };
+    attempt->writer.throttle = attempt->throttle;
     attempt->changelog = changelog_start(attempt->access, options);
     if (!attempt->changelog) {
         errno = ENOMEM;
@@ -164,7 +168,8 @@ bool snapshot_write(const struct directory *directory, uint64_t generation, stru
     };
     enum attempt_result result = write_file(attempt, !journal);
     if (result == ATTEMPT_OUTRUN) {
-        /* From the start, since half of the changes over the items could mix two values of a key. */
+        /* Start over with no changes at all. Replaying only the early ones could patch a later value with
+         * bytes of an earlier one. */
         log_warning("changes come faster than %s takes them, so this snapshot will hold each item as it was "
                     "at some moment of the save, and not all at the same one",
                     directory->path);

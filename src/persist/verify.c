@@ -1,4 +1,4 @@
-/* mayfly --verify. */
+/* mayfly --verify: reads a directory's files, and describes them. */
 #include <inttypes.h>
 
 #include "base/arithmetic.h"
@@ -6,8 +6,8 @@
 #include "persist/archive.h"
 #include "persist/persist.h"
 
-/* What the entries that store a value add up to. A key that was written twice counts twice. */
-struct counter {
+/* Totals over the entries that store a value. A key that was written twice counts twice. */
+struct totals {
     int64_t now_unix_ms;
     uint64_t types[ITEM_TYPE_COUNT], edits;
     struct {
@@ -17,17 +17,17 @@ struct counter {
 
 static void count_values(void *context, enum block_kind kind, const struct entry *entries, size_t count) {
     (void)kind;
-    struct counter *counter = context;
+    struct totals *totals = context;
     for (const struct entry *entry = entries; entry < entries + count; entry++) {
-        counter->edits += entry->kind == ENTRY_EDIT;
+        totals->edits += entry->kind == ENTRY_EDIT;
         if (!entry_begins_item(entry)) continue;
-        counter->types[entry->type]++;
-        counter->databases[entry->database].values++;
+        totals->types[entry->type]++;
+        totals->databases[entry->database].values++;
         size_t length = entry->compressed ? compressed_raw_length(entry->value) : entry->value.length;
-        counter->databases[entry->database].bytes +=
+        totals->databases[entry->database].bytes +=
             entry->key.length + (entry->kind == ENTRY_PUT ? length : entry->count);
-        counter->databases[entry->database].with_deadline += entry->metadata.deadline_ms != STORE_NEVER;
-        counter->databases[entry->database].expired += entry->metadata.deadline_ms <= counter->now_unix_ms;
+        totals->databases[entry->database].with_deadline += entry->metadata.deadline_ms != STORE_NEVER;
+        totals->databases[entry->database].expired += entry->metadata.deadline_ms <= totals->now_unix_ms;
     }
 }
 
@@ -46,22 +46,22 @@ static void print_file(const struct archive_file *file, FILE *out) {
     fprintf(out, ", %" PRIu64 " changes\n", saved->findings.changes);
 }
 
-static void print_totals(const struct counter *counter, FILE *out) {
+static void print_totals(const struct totals *totals, FILE *out) {
     for (unsigned i = 0; i < STORE_DATABASES; i++) {
-        if (counter->databases[i].values == 0) continue;
+        if (totals->databases[i].values == 0) continue;
         fprintf(out,
                 "database %u: %" PRIu64 " values written, %" PRIu64 " bytes with their keys, %" PRIu64
                 " with a deadline, %" PRIu64 " of those past it\n",
-                i, counter->databases[i].values, counter->databases[i].bytes,
-                counter->databases[i].with_deadline, counter->databases[i].expired);
+                i, totals->databases[i].values, totals->databases[i].bytes,
+                totals->databases[i].with_deadline, totals->databases[i].expired);
     }
-    const uint64_t *types = counter->types;
-    if (types[ITEM_HASH] + types[ITEM_SET] + types[ITEM_SORTED_SET] + types[ITEM_LIST] + counter->edits == 0)
+    const uint64_t *types = totals->types;
+    if (types[ITEM_HASH] + types[ITEM_SET] + types[ITEM_SORTED_SET] + types[ITEM_LIST] + totals->edits == 0)
         return;
     fprintf(out,
             "collections among those values: %" PRIu64 " hashes, %" PRIu64 " sets, %" PRIu64
             " sorted sets, %" PRIu64 " lists; edits of their elements: %" PRIu64 "\n",
-            types[ITEM_HASH], types[ITEM_SET], types[ITEM_SORTED_SET], types[ITEM_LIST], counter->edits);
+            types[ITEM_HASH], types[ITEM_SET], types[ITEM_SORTED_SET], types[ITEM_LIST], totals->edits);
 }
 
 static void print_sentence(void *out, const char *sentence) {
@@ -73,12 +73,12 @@ static bool describe(struct archive *archive, const char *path, FILE *out, struc
     /* As in a load, the present is never before the files' own time. */
     if (!archive_read(archive, ARCHIVE_CHANGES, &(struct entry_sink){.skips_items = true}, failure))
         return false;
-    struct counter counter = {.now_unix_ms = time_max(clock_unix_ms(), archive_as_of_unix_ms(archive))};
-    struct entry_sink sink = {.context = &counter, .take = count_values};
+    struct totals totals = {.now_unix_ms = time_max(clock_unix_ms(), archive_as_of_unix_ms(archive))};
+    struct entry_sink sink = {.context = &totals, .take = count_values};
     if (!archive_read(archive, ARCHIVE_WHOLE, &sink, failure)) return false;
 
     ARCHIVE_EACH(file, archive) print_file(file, out);
-    print_totals(&counter, out);
+    print_totals(&totals, out);
     archive_explain(archive, print_sentence, out);
     const struct archive_file *damaged = archive_first_damaged(archive);
     if (damaged) return failure_set(failure, "%s/%s is damaged", path, damaged->name.text);

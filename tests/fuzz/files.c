@@ -7,7 +7,6 @@
 
 #include "base/arithmetic.h"
 #include "base/clock.h"
-#include "changelog/writer.h"
 #include "fuzz.h"
 #include "persist/persist.h"
 #include "persist/replay.h"
@@ -114,7 +113,7 @@ static off_t offset_in(struct bytes text) {
 static void write_step(struct draft *draft, struct step step) {
     struct file_writer *writer = &draft->writer;
     if (step.mark && strchr("ICSE", step.mark)) {
-        REQUIRE(file_write_block(writer, (enum block_kind)step.mark, step.text));
+        REQUIRE(file_write_payload(writer, (enum block_kind)step.mark, step.text));
         uint64_t entries = count_entries(step.text);
         if (step.mark == BLOCK_ITEMS) draft->header.items += entries;
     }

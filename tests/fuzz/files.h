@@ -10,6 +10,6 @@
  *   @@J               the file ends, and a journal continues it */
 #pragma once
 
-#include "changelog/format.h"
+#include "persist/file.h"
 
 void files_fuzz(enum file_kind first_file, struct bytes text);

@@ -191,7 +191,7 @@ Test(damage, a_mark_vouches_only_for_what_was_written_before_its_sync) {
 Test(damage, a_malformed_entry_under_a_right_checksum_is_damage) {
     struct forge journal = forge_journal(1);
     FORGE_CHANGES(&journal, put_entry("a", "1"));
-    cr_assert(file_write_block(&journal.writer, BLOCK_CHANGES, bytes_of("\x07nonsense")));
+    cr_assert(file_write_payload(&journal.writer, BLOCK_CHANGES, bytes_of("\x07nonsense")));
     FORGE_CHANGES(&journal, put_entry("b", "2"));
     forge_finish(&journal);
     assert_recovers(JOURNAL_NAME, 0, "b=2", true);

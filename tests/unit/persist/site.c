@@ -344,7 +344,7 @@ void forge_block(struct forge *forge, enum block_kind kind, const struct entry *
         entry_append(&payload, entries);
         forge->header.items += kind == BLOCK_ITEMS;
     }
-    cr_assert(file_write_block(&forge->writer, kind, buffer_contents(&payload)));
+    cr_assert(file_write_payload(&forge->writer, kind, buffer_contents(&payload)));
     buffer_free(&payload);
 }
 

@@ -2,8 +2,7 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "changelog/entry.h"
-#include "changelog/writer.h"
+#include "persist/file.h"
 #include "persist/persist.h"
 
 struct site {

@@ -4,8 +4,8 @@
 #include <unistd.h>
 
 #include "base/thread.h"
+#include "changelog/walk.h"
 #include "persist/site.h"
-#include "persist/walk.h"
 
 enum { WRITERS = 2, RING_KEYS = 64 };
 
@@ -121,12 +121,12 @@ Test(snapshot, the_walk_copies_no_large_value_and_holds_few_at_a_time) {
         struct list blocks;
         list_init(&blocks);
         uint64_t items_before = walk.items;
-        more = walk_step(&walk, &blocks);
+        more = walk_slice(&walk, &blocks);
         cr_assert_leq(walk.items - items_before, COUNT / 4);
         LIST_EACH(link, &blocks) {
-            const struct payload *payload = &CONTAINER_OF(link, struct queued_block, link)->payload;
-            cr_assert_lt(buffer_length(&payload->copied), 20);
-            total_bytes += payload_length(payload);
+            const struct block *block = CONTAINER_OF(link, struct block, link);
+            cr_assert_lt(buffer_length(&block->copied), 20);
+            total_bytes += block_length(block);
         }
         blocks_free(&blocks);
     }

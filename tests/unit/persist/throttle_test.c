@@ -26,6 +26,7 @@ static void start_changelog(int64_t stall_ms, int64_t most_throttled_ms) {
         changelog_start(site.access, (struct changelog_options){BUDGET_BYTES, &throttle, stall_ms,
                                                                 most_throttled_ms, count_call, &overruns});
     writer = file_writer_start(memfd_create("journal", 0));
+    writer.throttle = &throttle;
 }
 
 static void tear_down(void) {
@@ -40,7 +41,7 @@ TestSuite(throttle, .init = site_set_up, .fini = tear_down);
 
 /* Writes the queue, and reads the file back. */
 static uint64_t count_recorded(struct entry_sink sink) {
-    cr_assert(changelog_write(changelog, &writer, SIZE_MAX));
+    cr_assert(file_write_changes(&writer, changelog, SIZE_MAX));
     cr_assert(file_write_header(writer.fd, &(struct file_header){.version = 1, .kind = FILE_JOURNAL}, 0));
     struct saved_file file;
     cr_assert(saved_file_inspect(&file, writer.fd, FILE_JOURNAL));
@@ -65,9 +66,9 @@ Test(throttle, writers_wait_while_the_queue_is_over_its_budget) {
     cr_assert(must_wait(&waiter) && must_wait(&waiter) && must_wait(&leaver));
     throttle_leave(&throttle, &leaver);
 
-    cr_assert(changelog_write(changelog, &writer, 1));
+    cr_assert(file_write_changes(&writer, changelog, 1));
     cr_assert(wakes == 0 && must_wait(&waiter));
-    cr_assert(changelog_write(changelog, &writer, 1));
+    cr_assert(file_write_changes(&writer, changelog, 1));
     cr_assert(wakes == 1 && wakes_after_leaving == 0 && !must_wait(&waiter));
     cr_assert_eq(count_recorded((struct entry_sink){0}), 4);
     cr_assert_eq(overruns, 0);
@@ -80,7 +81,7 @@ Test(throttle, a_small_write_waits_only_once_however_fast_others_refill_the_queu
     struct throttle_waiter large = {.wake = count_call, .context = &wakes, .request_bytes = LARGE_BYTES};
     site_fill(3, LARGE_BYTES);
     cr_assert(must_wait(&small) && must_wait(&large));
-    cr_assert(changelog_write(changelog, &writer, SIZE_MAX));
+    cr_assert(file_write_changes(&writer, changelog, SIZE_MAX));
     site_fill(3, LARGE_BYTES);
     cr_assert(!must_wait(&small) && must_wait(&large));
     throttle_leave(&throttle, &large);
