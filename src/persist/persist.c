@@ -38,6 +38,7 @@ struct persist {
     int64_t retry_at_ms, retry_delay_ms; /* while failing */
     bool journal_broke;                  /* since the last save began */
     bool closing;
+    enum last_save last_save;
 };
 
 static void persist_lock(struct persist *persist) {
@@ -63,6 +64,7 @@ static bool note_failure(struct persist *persist, const struct failure *failure)
     persist->retry_at_ms = clock_monotonic_ms() + persist->retry_delay_ms;
     status->failing = true;
     status->failures++;
+    status->failures_in_a_row++;
     status->last_error = *failure;
     return is_news;
 }
@@ -114,7 +116,9 @@ static void finish_good_save(struct persist *persist, const struct snapshot_summ
     if (recovered) persist->status.failing = persist->status.journal_abandoned = false;
     note_snapshot(persist, snapshot);
     persist->status.saving = false;
+    persist->status.save_started_ms = 0;
     persist->status.saves++;
+    persist->status.failures_in_a_row = 0;
     persist->status.last_save_took_ms = took_ms;
     persist_unlock(persist);
     log_write(recovered ? LOG_LEVEL_INFO : LOG_LEVEL_DEBUG, "%ssaved %" PRIu64 " items in %" PRId64 " ms",
@@ -126,18 +130,20 @@ static void finish_failed_save(struct persist *persist, const struct failure *fa
     bool is_news = note_failure(persist, failure);
     persist->status.journal_abandoned |= persist->storage.wants_journal && !persist->storage.journal;
     persist->status.saving = false;
+    persist->status.save_started_ms = 0;
     persist_unlock(persist);
     log_write(is_news ? LOG_LEVEL_ERROR : LOG_LEVEL_DEBUG,
               "the save failed, and the last good files are kept: %s", failure->text);
 }
 
 static bool save(struct persist *persist, struct failure *failure) {
+    int64_t start_ms = clock_monotonic_ms();
     persist_lock(persist);
     persist->status.saving = true;
+    persist->status.save_started_ms = start_ms;
     persist->journal_broke = false;
     persist_unlock(persist);
 
-    int64_t start_ms = clock_monotonic_ms();
     struct snapshot_summary snapshot;
     bool saved = storage_save(&persist->storage, &snapshot, failure);
     if (saved) {
@@ -160,6 +166,7 @@ static enum load_result load(struct persist *persist, struct replay_options opti
     persist->differs = summary.differs;
     persist_lock(persist);
     note_snapshot(persist, &summary.snapshot);
+    persist->status.loaded_items = summary.items;
     persist_unlock(persist);
     if (summary.needs_snapshot) save(persist, &(struct failure){{0}});
     return LOAD_DONE;
@@ -466,10 +473,19 @@ struct persist *persist_open(struct store *store, const struct persist_options *
     return NULL;
 }
 
+void persist_choose_last_save(struct persist *persist, enum last_save choice) {
+    persist_lock(persist);
+    persist->last_save = choice;
+    persist_unlock(persist);
+}
+
 static bool needs_last_save(struct persist *persist) {
-    if (persist->status.sync == SYNC_NONE) return false;
-    if (persist->status.sync == SYNC_PERIODIC) return has_unsaved_changes(persist);
-    return storage_is_outdated(&persist->storage) || !storage_close_journal(&persist->storage);
+    enum sync_mode sync = persist->status.sync;
+    if (persist->last_save == LAST_SAVE_NEVER) return false;
+    if ((persist->last_save == LAST_SAVE_ALWAYS || sync == SYNC_PERIODIC) && has_unsaved_changes(persist))
+        return true;
+    return sync == SYNC_IMMEDIATE &&
+           (storage_is_outdated(&persist->storage) || !storage_close_journal(&persist->storage));
 }
 
 bool persist_close(struct persist *persist, struct failure *failure) {

@@ -28,6 +28,15 @@ struct persist *persist_open(struct store *store, const struct persist_options *
 /* Once no client is served any more. Makes the last save, and frees `persist`. False if that save failed. */
 bool persist_close(struct persist *persist, struct failure *failure);
 
+enum last_save {
+    LAST_SAVE_BY_SYNC_MODE,
+    LAST_SAVE_ALWAYS, /* a snapshot in every mode, unless the one on disk is up to date */
+    LAST_SAVE_NEVER,  /* no snapshot; a journal is still written out and synced */
+};
+
+/* Decides whether persist_close writes a snapshot. */
+void persist_choose_last_save(struct persist *persist, enum last_save choice);
+
 void persist_set_interval(struct persist *persist, int64_t interval_ms);
 
 /* Clients wait at this throttle before they write. It lives until persist_close. */
@@ -62,7 +71,9 @@ struct persist_status {
     bool journal_abandoned;    /* while failing, under `immediate`: changes are not being written at all */
     int64_t last_save_unix_ms; /* of the snapshot on disk; 0 if there is none */
     int64_t last_save_took_ms;
-    uint64_t saves, failures;
+    int64_t save_started_ms; /* on the monotonic clock; 0 unless a save has begun */
+    uint64_t saves, failures, failures_in_a_row;
+    uint64_t loaded_items;         /* by the last load */
     uint64_t changes_at_last_save; /* COUNTER_CHANGES as of that snapshot, or as of the load */
     uint64_t snapshot_bytes, journal_bytes;
 };

@@ -302,6 +302,7 @@ static enum load_result load_archive(struct storage *storage, struct archive *ar
     if (storage->wants_journal) resume_journal(storage, archive, usable && !replayed.left_out);
     *summary = (struct load_summary){
         .snapshot.changes = replayed.changes,
+        .items = replayed.items,
         .differs = replayed.left_out > 0,
         .needs_snapshot = !usable || (storage->wants_journal && !storage->journal),
     };

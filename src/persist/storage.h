@@ -49,6 +49,7 @@ bool storage_plan_load(const struct storage *storage, enum load_plan *plan, stru
 
 struct load_summary {
     struct snapshot_summary snapshot; /* the snapshot on disk; all zeros if there is none */
+    uint64_t items;                   /* in the store */
     bool differs;                     /* the files hold more than the store */
     bool needs_snapshot;              /* one must be written before any client is served */
 };

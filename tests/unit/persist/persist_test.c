@@ -241,3 +241,22 @@ Test(persist, wakes_the_holders_of_jobs_and_runs_released_ones_too) {
     site_assert_contents("a=1 b=2");
     cr_assert_eq(held_wakes, 1);
 }
+
+static void stop_with(enum sync_mode sync, const char *value, enum last_save choice) {
+    site_start(sync);
+    site_put("a", value);
+    persist_choose_last_save(site.persist, choice);
+    site_restart(SYNC_NONE);
+}
+
+Test(persist, the_last_save_can_be_forced_or_skipped_but_a_journal_is_always_completed) {
+    stop_with(SYNC_NONE, "forced", LAST_SAVE_ALWAYS);
+    site_assert_contents("a=forced");
+    cr_assert_eq(site_status().loaded_items, 1);
+    site_stop();
+    stop_with(SYNC_PERIODIC, "skipped", LAST_SAVE_NEVER);
+    site_assert_contents("a=forced");
+    site_stop();
+    stop_with(SYNC_IMMEDIATE, "journaled", LAST_SAVE_NEVER);
+    site_assert_contents("a=journaled");
+}
