@@ -9,6 +9,7 @@
 #include "config/foreign.h"
 #include "config/load.h"
 #include "config/print.h"
+#include "script/lifecycle.h"
 #include "server/ping.h"
 #include "server/process.h"
 #include "server/server.h"
@@ -147,6 +148,7 @@ static int run_daemon(struct launch launch, const struct invocation *invocation,
     signals_block();
     log_set_level(settings->log_level);
     process_prepare(settings->io_uring);
+    if (settings->scripts) script_check_begin(settings->io_uring == IO_URING_AUTO);
     foreign_warn_of_differences(&invocation->redis, settings);
     struct store *store = store_create(live_settings_store_limits(settings), (struct store_clock){0});
     if (!store) return fail(&(struct failure){"there is no memory for the store"});

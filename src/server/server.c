@@ -9,6 +9,7 @@
 #include "base/log.h"
 #include "base/loop.h"
 #include "http/http.h"
+#include "script/lifecycle.h"
 #include "server/acceptor.h"
 #include "server/event_loop.h"
 #include "server/process.h"
@@ -31,8 +32,13 @@ struct server {
 static void on_signal(evutil_socket_t descriptor, short what, void *context) {
     (void)what;
     struct server *server = context;
-    server->last_signal = signals_read(descriptor);
-    if (server->last_signal) event_base_loopbreak(server->base);
+    int signal = signals_read(descriptor);
+    if (signal == SIGCHLD) {
+        script_check_finish();
+    } else if (signal) {
+        server->last_signal = signal;
+        event_base_loopbreak(server->base);
+    }
 }
 
 static bool start_workers(struct server *server, struct service *service, unsigned threads,
@@ -129,6 +135,7 @@ enum server_request server_run(struct server *server) {
 }
 
 void server_stop(struct server *server) {
+    script_announce_shutdown();
     http_stop(server->http);
     acceptor_destroy(server->acceptor);
     upkeep_destroy(server->upkeep);

@@ -12,5 +12,5 @@ bool signals_stop_is_pending(void);
 /* A descriptor for signals_read, or -1. */
 int signals_open(void);
 
-/* SIGTERM, SIGINT, SIGHUP, or 0 if none waits. */
+/* SIGTERM, SIGINT, SIGHUP, SIGCHLD, or 0 if none waits. */
 int signals_read(int descriptor);
