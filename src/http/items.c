@@ -6,6 +6,7 @@
 #include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/glob.h"
+#include "base/scan_cursor.h"
 #include "http/encoding.h"
 #include "http/routes.h"
 #include "http/text.h"
@@ -139,9 +140,8 @@ static bool step_by_rank(struct store_access *access, struct listing *listing) {
 }
 
 static void scan_for_candidates(struct store_access *access, struct listing *listing) {
-    uint64_t end = listing->cursor + listing->scan_width;
     struct store_scan scan = {.cursor = listing->cursor,
-                              .end = end < STORE_SCAN_END ? end : STORE_SCAN_END,
+                              .end = scan_round_position(listing->cursor, listing->scan_width),
                               .database = listing->database,
                               .visit = visit,
                               .context = listing};
@@ -195,7 +195,8 @@ static void respond_with_page(struct http_connection *connection, const struct l
         buffer_append_text(&body, "],\"next\":null");
     } else {
         buffer_printf(&body, "],\"next\":%" PRIu64,
-                      listing->cursor + (listing->ranking ? listing->row_count : 0));
+                      listing->ranking ? listing->cursor + listing->row_count
+                                       : scan_cursor_at(listing->cursor));
     }
     if (!listing->ranking)
         buffer_printf(&body, ",\"progress\":%.4f",
@@ -255,6 +256,7 @@ bool route_items(struct http_connection *connection, const struct url *url, stru
         !url_number(url, "cursor", 0, STORE_SCAN_END - 1, &listing->cursor, refusal) ||
         !read_order(url, listing, refusal))
         return false;
+    if (!listing->ranking) listing->cursor = scan_position_of(listing->cursor);
     struct store_stats stats;
     store_get_stats(connection->site->executor.access, &stats);
     listing->total = stats.database_items[listing->database];

@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "base/glob.h"
+#include "base/scan_cursor.h"
 #include "command/operation.h"
 #include "command/types/handlers.h"
 #include "store/fetch.h"
@@ -143,8 +144,7 @@ void command_keys(struct call *call) {
 
 static void reply_cursor_and_keys(struct walk *walk) {
     char cursor[NUMBER_MAX_DIGITS];
-    size_t length =
-        number_format_unsigned(cursor, walk->scan.cursor < STORE_SCAN_END ? walk->scan.cursor : 0);
+    size_t length = number_format_unsigned(cursor, scan_cursor_at(walk->scan.cursor));
     reply_array(&walk->task.reply, 2);
     reply_string(&walk->task.reply, (struct bytes){cursor, length});
     reply_keys(walk);
@@ -186,8 +186,9 @@ void command_scan(struct call *call) {
     struct walk *walk = create_walk(call, options.pattern, collect_if_matching, reply_cursor_and_keys);
     if (!walk) return;
     walk->unwanted_types = options.unwanted_types;
-    walk->scan.cursor =
-        options.unwanted_types == (1U << ITEM_TYPE_COUNT) - 1 ? STORE_SCAN_END : options.cursor;
+    walk->scan.cursor = options.unwanted_types == (1U << ITEM_TYPE_COUNT) - 1
+                            ? STORE_SCAN_END
+                            : scan_position_of(options.cursor);
     walk->effort_left = (size_t)options.count;
     call_start_task(call, &walk->task);
 }

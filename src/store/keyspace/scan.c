@@ -1,7 +1,10 @@
-/* Walks the keys in the order of their hashes. A position is the top of a hash, so a cursor means the same
- * whatever the number of shards and the size of their indexes. */
+/* Walks the keys in the order of their hashes. A key's position is the top of its hash, so a position means
+ * the same whatever the number of shards and the size of their indexes. */
+#include "base/scan_cursor.h"
 #include "store/keyspace/changes.h"
 #include "store/shard/lock.h"
+
+_Static_assert(!(STORE_SCAN_END ^ SCAN_POSITIONS), "cursors stand for the store's positions");
 
 enum { MOST_ITEMS_PER_LOCK = 512, ITEMS_PER_DRAW = 16 };
 
@@ -27,7 +30,8 @@ static const struct index *wanted_index(const struct shard *shard, unsigned data
     return wanted == STORE_ALL_DATABASES || wanted == (int)database ? shard_index(shard, database) : NULL;
 }
 
-/* Locks the shard that has `start`, and takes as many positions as have about `items` items. */
+/* Locks the shard that has `start`, and takes as many positions as have about `items` items. Unless `end`
+ * cuts it short, the stretch ends at a round position, which makes a small cursor. */
 static struct stretch lock_stretch(struct store_access *access, uint64_t start, uint64_t end, size_t items,
                                    int wanted) {
     unsigned stripe = stripe_of(hash_at(start));
@@ -44,7 +48,8 @@ static struct stretch lock_stretch(struct store_access *access, uint64_t start, 
             (double)index_table_keys(index, hash_at(start)) / (double)(STORE_SCAN_END >> bits);
     }
     if ((double)(stretch.end - start) * items_per_position > (double)items)
-        stretch.end = start + 1 + (uint64_t)((double)items / items_per_position);
+        stretch.end = size_min(
+            stretch.end, scan_round_position(start, 1 + (uint64_t)((double)items / items_per_position)));
     return stretch;
 }
 
@@ -83,7 +88,7 @@ static void visit_for_scan(struct store_access *access, struct shard *shard, uin
 }
 
 bool store_scan(struct store_access *access, struct store_scan *scan, size_t effort) {
-    /* A few too many are better than another step for the last few. */
+    /* Taking a few items too many is cheaper than locking once more for the last few. */
     for (size_t visited = 0; scan->cursor < scan->end && visited < effort;) {
         size_t items = size_min(effort - visited, MOST_ITEMS_PER_LOCK) + 4;
         struct stretch stretch = lock_stretch(access, scan->cursor, scan->end, items, scan->database);
