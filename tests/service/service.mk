@@ -18,5 +18,7 @@ test-service: ## Install what is missing, then test the package under systemd, a
 		-p no:cacheprovider --basetemp=$(SERVICE_ROOT).scratch -n $(E2E_WORKERS) --dist loadfile \
 		$(if $(FILTER),-k $(call quoted,$(FILTER))) $(ARGS) $(or $(TESTS),tests/service)
 
+# libevent_extra is for mayfly 1.0.0.
 service-root:
-	@$(AS_ROOT) tests/service/make_root.sh $(SERVICE_ROOT)
+	@$(AS_ROOT) tests/service/make_root.sh $(SERVICE_ROOT) libevent_core- libevent_extra- libinih.so. \
+		$(SCRIPT_LIBRARIES) $(ZSTD_LIBRARY)
