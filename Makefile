@@ -24,7 +24,7 @@ BUILD_PACKAGES := gcc libc6-dev pkg-config libevent-dev libinih-dev libxxhash-de
 	$(if $(filter 0,$(TLS)),,libssl-dev) $(if $(filter 0,$(SYSTEMD)),,libsystemd-dev)
 TEST_PACKAGES := libcriterion-dev python3-pytest python3-pytest-xdist netcat-openbsd telnet redis-server \
 	redis-tools memcached libmemcached-tools curl openssl faketime nutcracker jq
-LINT_PACKAGES := libcriterion-dev clang-format clang-tidy flake8 mypy shellcheck
+LINT_PACKAGES := libcriterion-dev clang-format clang-tidy musl-tools flake8 mypy shellcheck
 
 files_under = $(sort $(shell find $(1) -name node_modules -prune -o -type f -name '$(2)' -print 2>/dev/null))
 has_library = $(shell $(PKG_CONFIG) --exists $(1) 2>/dev/null && echo 1 || echo 0)
@@ -41,7 +41,8 @@ LIBRARIES := $(REQUIRED_LIBRARIES) $(if $(filter 1,$(SYSTEMD)),libsystemd)
 HEADER_LIBRARIES := libxxhash luajit libzstd $(if $(filter 1,$(TLS)),openssl)
 FEATURES := $(if $(filter 1,$(SYSTEMD)),-DMAYFLY_SYSTEMD) $(if $(filter 1,$(TLS)),-DMAYFLY_TLS)
 LIBRARY_CFLAGS := $(shell $(PKG_CONFIG) --cflags $(LIBRARIES) $(HEADER_LIBRARIES) 2>/dev/null)
-LIBRARY_LIBS := $(shell $(PKG_CONFIG) --libs $(LIBRARIES) 2>/dev/null) -lm -ldl
+# Before version 2.34, glibc has dlopen and timer_create in libraries of their own.
+LIBRARY_LIBS := $(shell $(PKG_CONFIG) --libs $(LIBRARIES) 2>/dev/null) -lm -ldl -lrt
 CRITERION_CFLAGS = $(shell $(PKG_CONFIG) --cflags criterion)
 CRITERION_LIBS = $(shell $(PKG_CONFIG) --libs criterion)
 
@@ -79,7 +80,7 @@ UNIT_TESTS := $(call files_under,$(or $(TESTS),tests/unit),*_test.c)
 UNIT_HELPERS := $(filter-out %_test.c,$(call files_under,tests/unit,*.c))
 UNIT_OBJECTS := $(patsubst %.c,$(OUT)/obj/%.o,$(UNIT_TESTS) $(UNIT_HELPERS))
 
-LINT_STEPS := lint-format lint-compile lint-tidy lint-python lint-shell
+LINT_STEPS := lint-format lint-compile lint-musl lint-tidy lint-python lint-shell
 C_FILES := $(call files_under,src tests,*.[ch])
 PYTHON_FILES := $(call files_under,tests systemd docs,*.py)
 MYPY_FILES :=
@@ -210,6 +211,7 @@ lint-format:
 	@$(call run_on,clang-format --dry-run --Werror,$(call chosen,$(C_FILES)))
 
 lint-compile: $(addprefix lint-compile/,$(LINT_SOURCES))
+lint-musl: $(addprefix lint-musl/,$(filter src/%,$(LINT_SOURCES)))
 lint-tidy: $(addprefix lint-tidy/,$(LINT_SOURCES))
 
 # With the optimiser, since some warnings come from its analysis; and again without the optional libraries.
@@ -219,6 +221,17 @@ lint-compile/src/%: FORCE
 
 lint-compile/tests/%: FORCE
 	@$(CC) $(LINT_FLAGS) $(FEATURES) -fsyntax-only tests/$*
+
+lint-musl/%: build/musl/include FORCE
+	@musl-gcc $(LINT_FLAGS) $(filter-out -DMAYFLY_SYSTEMD,$(FEATURES)) -idirafter $< -fsyntax-only $*
+
+# musl-gcc sees only musl's headers. Those of the kernel and of our libraries lie among glibc's, and are picked out.
+MUSL_BORROWED_HEADERS := linux asm asm-generic event2 ini.h openssl xxhash.h zstd.h zstd_errors.h zdict.h
+
+build/musl/include: Makefile
+	@rm -rf $@ && mkdir -p $@
+	@cp -RHs $(wildcard $(foreach folder,/usr/include /usr/include/$(shell $(CC) -print-multiarch), \
+		$(addprefix $(folder)/,$(MUSL_BORROWED_HEADERS)))) $@
 
 # The analyser follows every inlined path of the store, and at its own limit takes twenty times as long.
 ANALYSER_NODES ?= 8000
