@@ -1,6 +1,8 @@
 #include "store/types/collection.h"
 
-enum { POSITION_SHIFT = 64 - 53 };
+#include "base/scan_cursor.h"
+
+enum { POSITION_SHIFT = 64 - SCAN_POSITION_BITS };
 
 void collection_open_empty(struct collection *collection, enum item_type type) {
     collection->type = type;
@@ -123,23 +125,43 @@ static void visit_cell(const struct collection *collection, const char *cell, el
     visit(context, &element);
 }
 
-uint64_t collection_scan(const struct collection *collection, uint64_t position, size_t count,
+/* The number of members whose positions are below this one. */
+static size_t count_before(const struct collection *collection, uint64_t position) {
+    if (position >= SCAN_POSITIONS) return collection->count;
+    struct tree_cursor at;
+    tree_seek(&collection->trees[0], position << POSITION_SHIFT, bytes_of(""), &at);
+    return tree_rank(&collection->trees[0], &at);
+}
+
+/* The position at which the page that starts at rank `first` ends. It is the last round position that gives
+ * the page at most `count` members, or the next one if the page would otherwise be empty. */
+static uint64_t end_of_page(const struct collection *collection, size_t first, size_t count) {
+    if (count >= collection->count - first) return SCAN_POSITIONS;
+    const struct tree *tree = &collection->trees[0];
+    struct tree_cursor at;
+    tree_seek_rank(tree, first + count, &at);
+    uint64_t grain = SCAN_POSITIONS >> (floor_log2(collection->count) + 1);
+    uint64_t end = tree_key_of_cell(tree, tree_cell(&at)) >> POSITION_SHIFT & ~(grain - 1);
+    return count_before(collection, end) > first ? end : end + grain;
+}
+
+uint64_t collection_scan(const struct collection *collection, uint64_t cursor, size_t count,
                          element_visitor *visit, void *context) {
     if (!collection->is_large) {
         for (size_t rank = 0; rank < collection->count; rank++)
             visit_cell(collection, packed_cell(collection, rank), visit, context);
         return 0;
     }
-    if (position > UINT64_MAX >> POSITION_SHIFT) return 0;
     const struct tree *tree = &collection->trees[0];
+    size_t first = count_before(collection, scan_position_of(cursor));
+    uint64_t end = end_of_page(collection, first, count);
     struct tree_cursor at;
-    tree_seek(tree, position << POSITION_SHIFT, bytes_of(""), &at);
-    for (size_t visited = 0; at.index < at.leaf->count || tree_change_leaf(tree, &at, true); at.index++) {
-        uint64_t next = visited++ < count ? 0 : tree_key_of_cell(tree, tree_cell(&at)) >> POSITION_SHIFT;
-        if (next > position) return next;
+    tree_seek_rank(tree, first, &at);
+    for (size_t left = count_before(collection, end) - first; left > 0; left--, at.index++) {
+        if (at.index == at.leaf->count) tree_change_leaf(tree, &at, true);
         visit_cell(collection, tree_cell(&at), visit, context);
     }
-    return 0;
+    return scan_cursor_at(end);
 }
 
 void collection_visit_cells(const struct collection *collection, cells_visitor *visit, void *context) {

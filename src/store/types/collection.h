@@ -85,10 +85,10 @@ struct element collection_at(const struct collection *collection, size_t rank);
 
 typedef void element_visitor(void *context, const struct element *element);
 
-/* Not for a list. Visits about `count` elements from `position` on, or all of a packed collection. Returns
- * the next position, which is below 2^53, or 0 at the end. A full scan visits every member that is present
- * from its start to its end. */
-uint64_t collection_scan(const struct collection *collection, uint64_t position, size_t count,
+/* Not for a list. Visits about `count` elements from `cursor` on (base/scan_cursor.h), or all of a packed
+ * collection. Returns the next cursor, or 0 at the end. A full scan visits every member that is present from
+ * its start to its end. */
+uint64_t collection_scan(const struct collection *collection, uint64_t cursor, size_t count,
                          element_visitor *visit, void *context);
 
 /* If `blob` is not NULL, the visitor may hold it to keep the cells valid and unchanged. */
