@@ -112,6 +112,7 @@ static void forget_request(struct http_connection *connection) {
     buffer_free(&connection->output.text);
     http_connection_charge(connection, 0);
     buffer_free(&connection->request.target);
+    conditions_free(&connection->request.conditions);
     buffer_free(&connection->request.headers);
     connection->request = (struct http_request){0};
     if (buffer_length(&connection->input) == 0) buffer_free(&connection->input);

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "http/body.h"
+#include "http/conditions.h"
 #include "http/framing.h"
 #include "http/site.h"
 #include "protocol/output.h"
@@ -35,6 +36,7 @@ struct http_request {
     struct admission admission;
     enum method method;
     struct buffer target;
+    struct conditions conditions;
     struct body_framing framing;
     bool is_version_1_0, keeps_alive, expects_continue, wants_no_body;
     struct buffer headers; /* of the answer */

@@ -14,24 +14,19 @@ struct body_framing framing_start(const struct head *head) {
     };
 }
 
-static bool parse_hex(struct bytes digits, uint64_t *number) {
-    *number = 0;
-    for (size_t i = 0; i < digits.length; i++) {
-        int digit = quote_hex_value(digits.data[i]);
-        if (digit < 0 || *number > UINT64_MAX >> 4) return false;
-        *number = *number << 4 | (uint64_t)digit;
+/* Takes the size off a chunk's first line. Only blanks and extensions may follow it. */
+static bool read_size(struct body_framing *framing, struct bytes line, struct refusal *refusal) {
+    size_t digits = 0;
+    bool overflows = false;
+    framing->data_bytes = 0;
+    for (int digit = 0; digits < line.length && (digit = quote_hex_value(line.data[digits])) >= 0; digits++) {
+        overflows |= framing->data_bytes > UINT64_MAX >> 4;
+        framing->data_bytes = framing->data_bytes << 4 | (uint64_t)digit;
     }
-    return digits.length > 0;
-}
-
-static bool read_size(struct body_framing *framing, struct bytes line, bool had_cr, struct refusal *refusal) {
-    struct bytes digits = text_trim(text_take(&(struct bytes){line.data, line.length}, ';'));
-    if (!parse_hex(digits, &framing->data_bytes))
-        return refusal_set(refusal, STATUS_CONTENT_TOO_LARGE,
-                           "a chunk's size is no hex number, or too large");
-    /* A proxy might take a lone LF for a part of the extension. */
-    if (!had_cr && memchr(line.data, ';', line.length))
-        return refusal_set(refusal, STATUS_BAD_REQUEST, "a chunk extension must end with CR LF");
+    bytes_take(&line, digits);
+    if (digits == 0 || text_trim(text_take(&line, ';')).length)
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "a chunk's size is no hex number");
+    if (overflows) return refusal_set(refusal, STATUS_CONTENT_TOO_LARGE, "a chunk's size is too large");
     framing->place = framing->data_bytes ? AT_DATA : AT_TRAILER;
     return true;
 }
@@ -56,14 +51,19 @@ static bool read_line(struct body_framing *framing, struct bytes *input, size_t 
                       struct refusal *refusal) {
     struct bytes line;
     if (!head_take_line(input, &line, refusal)) return false;
-    if (framing->place == AT_SIZE) return read_size(framing, line, line_bytes > line.length + 1, refusal);
+    if (framing->place == AT_DATA_END && line.length) return refuse_data_end(refusal);
+    /* A proxy might not take a lone LF for the end of a line, and would then see the body end elsewhere. */
+    if (line_bytes < line.length + strlen("\r\n"))
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "the lines of a chunked body must end with CR LF");
+    if (framing->place == AT_SIZE) return read_size(framing, line, refusal);
     if (framing->place == AT_DATA_END) {
         framing->place = AT_SIZE;
-        return line.length == 0 || refuse_data_end(refusal);
+        return true;
     }
     framing->trailer_bytes += line_bytes;
     if (line.length == 0) framing->place = AT_END;
-    /* Or a request after a body that lacks its last line would pass for trailers. */
+    /* Trailers are checked so that, after a body that lacks its last line, the next request cannot pass for
+     * them. */
     return line.length == 0 || head_take_name(&line, &(struct bytes){0}, refusal);
 }
 

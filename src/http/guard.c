@@ -44,6 +44,10 @@ static bool check_host(const struct known_hosts *hosts, const struct head *head,
     if (!head->host.data) return true; /* no browser leaves it out */
     struct bytes name = split_authority(head->host).name;
     if (is_address_or_localhost(name) || is_listed(hosts, name)) return true;
+    bool is_bracketed = name.length > 2 && name.data[0] == '[' && name.data[name.length - 1] == ']';
+    if (!is_bracketed && !text_is_made_of(name, "-._~%!$&'()*+,;="))
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "the host must be NAME or NAME:PORT, not '%.*s'",
+                           QUOTED(head->host));
     return refusal_set(
         refusal, STATUS_FORBIDDEN,
         "mayfly does not answer to the name '%.*s'. If the name is yours, add it to http_hosts "
@@ -117,10 +121,17 @@ static bool check_protection(const struct service_options *options, struct visit
 
 static bool check_method_and_body(const struct service_options *options, const struct head *head,
                                   struct refusal *refusal) {
-    if (text_is(head->method, "PUT"))
+    bool is_put = text_is(head->method, "PUT"), is_delete = text_is(head->method, "DELETE");
+    /* Ignoring either of these two headers would destroy a value that the client meant to keep. */
+    if (is_put && head->has_content_range)
+        return refusal_set(refusal, STATUS_BAD_REQUEST,
+                           "a PUT stores a whole value, and takes no Content-Range");
+    if ((is_put || is_delete) && head->has_webdav_condition)
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "mayfly does not know the header If; use If-Match");
+    if (is_put)
         return head->content_length <= options->max_value_bytes ||
                refusal_for_value_size(refusal, options->max_value_bytes);
-    if (!text_is(head->method, "GET") && !text_is(head->method, "HEAD") && !text_is(head->method, "DELETE"))
+    if (!text_is(head->method, "GET") && !text_is(head->method, "HEAD") && !is_delete)
         return refusal_set(refusal, STATUS_METHOD_NOT_ALLOWED,
                            "the methods are GET, HEAD, PUT and DELETE; to store a value, use curl -X PUT");
     if (head->content_length == 0 && !head->is_chunked) return true;

@@ -4,9 +4,7 @@
 #include "http/text.h"
 
 static bool is_token(struct bytes text) {
-    for (size_t i = 0; i < text.length; i++)
-        if (text.data[i] <= ' ' || text.data[i] > '~') return false;
-    return text.length > 0;
+    return text.length > 0 && text_is_made_of(text, "!#$%&'*+-.^_`|~");
 }
 
 bool head_take_line(struct bytes *text, struct bytes *line, struct refusal *refusal) {
@@ -23,19 +21,74 @@ bool head_take_name(struct bytes *line, struct bytes *name, struct refusal *refu
            refusal_set(refusal, STATUS_BAD_REQUEST, "a header must be one line, Name: value");
 }
 
-static bool parse_request_line(struct bytes line, struct head *head, struct refusal *refusal) {
-    head->method = text_take(&line, ' ');
-    head->target = text_take(&line, ' ');
-    head->is_version_1_0 = text_is(line, "HTTP/1.0");
-    if (!text_is(line, "HTTP/1.1") && !head->is_version_1_0)
-        return refusal_set(refusal, STATUS_BAD_REQUEST,
-                           "the first line must be METHOD /path HTTP/1.1; write a space in a key as %%20");
-    if (bytes_start_with(head->target, bytes_of("/"))) return true;
-    return refusal_set(refusal, STATUS_BAD_REQUEST, "the path must start with /");
+bool head_next_header(struct bytes *headers, struct bytes *name, struct bytes *value) {
+    struct refusal unused;
+    if (!head_take_line(headers, value, &unused) || value->length == 0) return false;
+    *name = text_take(value, ':');
+    *value = text_trim(*value);
+    return true;
 }
 
+/* ---- The request line ---- */
+
+static bool is_digit(char byte) {
+    return byte >= '0' && byte <= '9';
+}
+
+static bool is_version(struct bytes text) {
+    return text.length == strlen("HTTP/1.1") && bytes_start_with(text, bytes_of("HTTP/")) &&
+           is_digit(text.data[5]) && text.data[6] == '.' && is_digit(text.data[7]);
+}
+
+static bool has_control_byte(struct bytes text) {
+    for (size_t i = 0; i < text.length; i++)
+        if ((unsigned char)text.data[i] < ' ' || text.data[i] == 0x7f) return true;
+    return false;
+}
+
+/* Takes "http://host:port" off a target that is a whole URL, as clients send to proxies (RFC 9112, 3.2.2). */
+static bool take_authority(struct bytes *target, struct bytes *authority, struct refusal *refusal) {
+    struct bytes scheme = text_take(target, ':');
+    if ((!bytes_are_word(scheme, "http") && !bytes_are_word(scheme, "https")) ||
+        !bytes_start_with(*target, bytes_of("//")))
+        return refusal_set(refusal, STATUS_BAD_REQUEST, "the path must start with /, or be an http:// URL");
+    bytes_take(target, strlen("//"));
+    struct bytes rest = *target;
+    struct bytes before_query = text_take(&rest, '?');
+    *authority = text_take(&before_query, '/');
+    bytes_take(target, authority->length);
+    if (authority->length && authority->data[0] != ':' && !memchr(authority->data, '@', authority->length))
+        return true;
+    return refusal_set(refusal, STATUS_BAD_REQUEST, "the URL must have a host, and no user name or password");
+}
+
+/* Sets `authority` if the target has one. */
+static bool parse_request_line(struct bytes line, struct head *head, struct bytes *authority,
+                               struct refusal *refusal) {
+    head->method = text_take(&line, ' ');
+    head->target = text_take(&line, ' ');
+    if (!is_token(head->method) || !is_version(line))
+        return refusal_set(refusal, STATUS_BAD_REQUEST,
+                           "the first line must be METHOD /path HTTP/1.1; write a space in a key as %%20");
+    if (!bytes_start_with(line, bytes_of("HTTP/1.")))
+        return refusal_set(refusal, STATUS_VERSION_NOT_SUPPORTED, "mayfly speaks HTTP/1.1 and HTTP/1.0");
+    head->is_version_1_0 = text_is(line, "HTTP/1.0");
+    if (has_control_byte(head->target))
+        return refusal_set(refusal, STATUS_BAD_REQUEST,
+                           "the URL has a control character in it; write a tab as %%09, and others likewise");
+    /* These two have forms of their own, and are refused later, for their methods. */
+    bool is_special =
+        text_is(head->method, "CONNECT") || (text_is(head->method, "OPTIONS") && text_is(head->target, "*"));
+    return is_special || bytes_start_with(head->target, bytes_of("/")) ||
+           take_authority(&head->target, authority, refusal);
+}
+
+/* ---- The headers ---- */
+
 struct framing_headers {
-    struct bytes content_length, transfer_encoding, expect;
+    struct bytes content_length, expect;
+    bool has_transfer_encoding, has_other_coding, ends_with_chunked;
+    unsigned chunked_count;
     bool says_close, says_keep_alive;
 };
 
@@ -45,8 +98,18 @@ static struct bytes *find_field(struct head *head, struct framing_headers *frami
     if (bytes_are_word(name, "authorization")) return &head->authorization;
     if (bytes_are_word(name, "sec-fetch-site")) return &head->fetch_site;
     if (bytes_are_word(name, "sec-fetch-mode")) return &head->fetch_mode;
-    if (bytes_are_word(name, "content-length")) return &framing->content_length;
-    return bytes_are_word(name, "transfer-encoding") ? &framing->transfer_encoding : NULL;
+    return bytes_are_word(name, "content-length") ? &framing->content_length : NULL;
+}
+
+static void parse_transfer_encoding(struct bytes list, struct framing_headers *framing) {
+    framing->has_transfer_encoding = true;
+    while (list.length) {
+        struct bytes coding = text_trim(text_take(&list, ','));
+        if (coding.length == 0) continue;
+        framing->ends_with_chunked = bytes_are_word(coding, "chunked");
+        framing->chunked_count += framing->ends_with_chunked;
+        framing->has_other_coding |= !framing->ends_with_chunked;
+    }
 }
 
 static void parse_connection(struct bytes list, struct framing_headers *framing) {
@@ -62,6 +125,9 @@ static bool parse_header(struct bytes line, struct head *head, struct framing_he
     struct bytes name;
     if (!head_take_name(&line, &name, refusal)) return false;
     if (bytes_are_word(name, "connection")) parse_connection(line, framing);
+    if (bytes_are_word(name, "transfer-encoding")) parse_transfer_encoding(line, framing);
+    head->has_content_range |= bytes_are_word(name, "content-range");
+    head->has_webdav_condition |= bytes_are_word(name, "if");
     if (bytes_are_word(name, "expect") && !framing->expect.data) framing->expect = text_trim(line);
     struct bytes *field = find_field(head, framing, name);
     if (field && field->data)
@@ -71,11 +137,13 @@ static bool parse_header(struct bytes line, struct head *head, struct framing_he
 }
 
 static bool parse_framing(const struct framing_headers *framing, struct head *head, struct refusal *refusal) {
-    head->is_chunked = framing->transfer_encoding.data != NULL;
+    head->is_chunked = framing->has_transfer_encoding;
     if (head->is_chunked &&
-        (framing->content_length.data || !bytes_are_word(framing->transfer_encoding, "chunked")))
+        (framing->content_length.data || !framing->ends_with_chunked || framing->chunked_count > 1))
         return refusal_set(refusal, STATUS_BAD_REQUEST,
                            "a body takes either Content-Length or Transfer-Encoding: chunked");
+    if (framing->has_other_coding)
+        return refusal_set(refusal, STATUS_NOT_IMPLEMENTED, "Transfer-Encoding can only be chunked");
     if (!framing->content_length.data ||
         number_parse_unsigned(framing->content_length, &head->content_length))
         return true;
@@ -95,11 +163,15 @@ static bool parse_wishes(const struct framing_headers *framing, struct head *hea
 
 static bool parse(struct bytes text, struct head *head, struct refusal *refusal) {
     struct framing_headers framing = {0};
-    struct bytes line;
-    if (!head_take_line(&text, &line, refusal) || !parse_request_line(line, head, refusal)) return false;
+    struct bytes line, authority = {0};
+    if (!head_take_line(&text, &line, refusal) || !parse_request_line(line, head, &authority, refusal))
+        return false;
+    head->headers = text;
     for (int count = 0; head_take_line(&text, &line, refusal); count++) {
-        if (line.length == 0)
+        if (line.length == 0) {
+            if (authority.data) head->host = authority;
             return parse_framing(&framing, head, refusal) && parse_wishes(&framing, head, refusal);
+        }
         if (count == HEAD_MAX_HEADERS)
             return refusal_set(refusal, STATUS_HEADERS_TOO_LARGE, "there are more than %d headers",
                                HEAD_MAX_HEADERS);
@@ -107,6 +179,8 @@ static bool parse(struct bytes text, struct head *head, struct refusal *refusal)
     }
     return false;
 }
+
+/* ---- Finding a head in the input ---- */
 
 /* True once `searched` is the length of the head. */
 static bool find_end(struct bytes text, struct head_search *search) {
@@ -147,5 +221,6 @@ enum head_result head_read(struct bytes text, struct head_search *search, struct
 }
 
 struct bytes head_path(struct bytes target) {
-    return text_take(&target, '?');
+    struct bytes path = text_take(&target, '?');
+    return path.length ? path : bytes_of("/");
 }

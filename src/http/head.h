@@ -19,10 +19,14 @@ enum {
 
 /* Views into the text. A header that is absent has no data. */
 struct head {
-    struct bytes method, target;
-    struct bytes host, origin, authorization, fetch_site, fetch_mode;
+    struct bytes method;
+    struct bytes target;  /* the path and the query, also of a target that was a whole URL */
+    struct bytes host;    /* from such a URL, or else from the header */
+    struct bytes headers; /* all their lines, for head_next_header */
+    struct bytes origin, authorization, fetch_site, fetch_mode;
     uint64_t content_length;
     bool is_chunked, is_version_1_0, keeps_alive, expects_continue;
+    bool has_content_range, has_webdav_condition;
 };
 
 /* Where the search for a head's end has got to. It starts as all zeros. */
@@ -42,5 +46,8 @@ bool head_take_line(struct bytes *text, struct bytes *line, struct refusal *refu
 /* Takes the name and the colon off a header's or a trailer's line. */
 bool head_take_name(struct bytes *line, struct bytes *name, struct refusal *refusal);
 
-/* The target without its query. */
+/* Takes the next header off a copy of a parsed head's `headers`. False after the last. */
+bool head_next_header(struct bytes *headers, struct bytes *name, struct bytes *value);
+
+/* The target without its query. A URL with no path has the path "/". */
 struct bytes head_path(struct bytes target);

@@ -34,75 +34,185 @@ static bool refuse_missing(struct refusal *refusal) {
     return refusal_set(refusal, STATUS_NOT_FOUND, "no such key");
 }
 
-/* A hash is an object, a sorted set an array of [member, score], and the others arrays. It takes the first
- * elements that have at most `most_bytes` together. */
-static void describe_collection(struct http_connection *connection, const struct store_item *item,
-                                size_t most_bytes, struct buffer *json) {
+/* Locked. The item is no ITEM_UNREADABLE. */
+static struct entity_tag tag_of_item(const struct store_access *access, const struct store_item *item) {
+    if (item->type == ITEM_STRING) return entity_tag_of_string(item->value);
+    struct collection collection;
+    store_open_item(access, item, &collection);
+    return entity_tag_of_collection(&collection);
+}
+
+/* A large string is hashed and sent with no lock held. Gives its blob, held, or NULL for any other item. */
+static struct blob *hold_if_large(const struct store_item *item) {
+    if (!item->blob || item->value.length < BLOB_WORTH_HOLDING_BYTES) return NULL;
+    blob_hold(item->blob);
+    return item->blob;
+}
+
+/* ---- GET and HEAD ---- */
+
+/* What a GET asks for, and what it takes out of the store while the key is locked. */
+struct reading {
+    uint64_t peeks, limit, takes_elements;
+    enum item_type type;
+    size_t size;
+    int64_t deadline_ms;
+    bool has_tag;
+    struct entity_tag tag;
+    struct blob *blob; /* held, if the value is a large string */
+    struct bytes large_value;
+    struct buffer body; /* otherwise */
+    size_t element_count, elements_sent;
+};
+
+/* A hash is an object, a sorted set an array of [member, score], and the others arrays. Takes the first
+ * elements that have at most `limit` bytes together. */
+static void describe_collection(const struct store_access *access, const struct store_item *item,
+                                struct reading *reading) {
     struct collection collection;
     struct collection_cursor cursor;
-    store_open_item(connection->site->executor.access, item, &collection);
+    store_open_item(access, item, &collection);
     collection_seek(&collection, 0, &cursor);
     size_t count = 0, bytes = 0;
     while (count < collection.count &&
-           (bytes += cell_at(item->type, collection_next_cell(&cursor)).length) <= most_bytes)
+           (bytes += cell_at(item->type, collection_next_cell(&cursor)).length) <= reading->limit)
         count++;
-    struct reply reply = {.out = json, .framing = FRAMING_LINE};
+    struct reply reply = {.out = &reading->body, .framing = FRAMING_LINE};
     (item->type == ITEM_HASH ? reply_map : reply_array)(&reply, count);
     reply_elements(&reply, &collection, (struct ranks){0, count}, true,
                    item->type == ITEM_HASH         ? SHAPE_FLAT
                    : item->type == ITEM_SORTED_SET ? SHAPE_PAIR
                                                    : SHAPE_MEMBER);
-    response_add_header(connection, "Mayfly-Type", item_type_name(item->type));
-    response_add_number(connection, "Mayfly-Elements", collection.count);
-    response_add_number(connection, "Mayfly-Elements-Sent", count);
+    reading->element_count = collection.count;
+    reading->elements_sent = count;
+}
+
+/* Locked. An answer that is cut short gets a tag only for a condition, so that a glance at the start of a
+ * huge value costs little. */
+static bool read_item(struct http_connection *connection, const struct store_key *key,
+                      struct reading *reading, struct refusal *refusal) {
+    struct store_access *access = connection->site->executor.access;
+    struct store_item item;
+    if (!store_get_any(access, key, reading->peeks ? STORE_PEEK : STORE_READ, &item))
+        return refuse_missing(refusal);
+    if (item.type == ITEM_UNREADABLE) return refusal_for_memory(refusal);
+    if (item.type != ITEM_STRING && !reading->takes_elements)
+        return refusal_set(refusal, STATUS_CONFLICT,
+                           "the key has a %s and no string; elements=1 gives it as JSON",
+                           item_type_name(item.type));
+    reading->type = item.type;
+    reading->size = store_item_bytes(&item);
+    reading->deadline_ms = item.metadata.deadline_ms;
+    reading->has_tag =
+        reading->size <= reading->limit || conditions_need_tag(&connection->request.conditions);
+    if ((reading->blob = hold_if_large(&item))) {
+        reading->large_value = item.value;
+        return true;
+    }
+    if (reading->has_tag) reading->tag = tag_of_item(access, &item);
+    if (item.type == ITEM_STRING) {
+        buffer_append(&reading->body, item.value.data, size_min(reading->size, reading->limit));
+    } else {
+        describe_collection(access, &item, reading);
+    }
+    return true;
+}
+
+static void add_item_headers(struct http_connection *connection, const struct reading *reading) {
+    if (reading->has_tag) response_add_header(connection, "ETag", reading->tag.text);
+    if (reading->type != ITEM_STRING) {
+        response_add_header(connection, "Mayfly-Type", item_type_name(reading->type));
+        response_add_number(connection, "Mayfly-Elements", reading->element_count);
+        response_add_number(connection, "Mayfly-Elements-Sent", reading->elements_sent);
+    }
+    response_add_header(connection, "Content-Disposition", "attachment");
+    response_add_number(connection, "Mayfly-Size", reading->size);
+    if (reading->deadline_ms != STORE_NEVER)
+        response_add_number(
+            connection, "Mayfly-TTL-Ms",
+            (uint64_t)(reading->deadline_ms - store_now_ms(connection->site->executor.access)));
+}
+
+static bool respond_with_item(struct http_connection *connection, struct reading *reading,
+                              struct refusal *refusal) {
+    if (reading->blob && reading->has_tag) reading->tag = entity_tag_of_string(reading->large_value);
+    bool is_wanted = conditions_check(&connection->request.conditions, false, &reading->tag, refusal);
+    if (!is_wanted && refusal->status != STATUS_NOT_MODIFIED) return false;
+    add_item_headers(connection, reading);
+    if (!is_wanted) {
+        respond_without_body(connection, STATUS_NOT_MODIFIED);
+    } else if (reading->blob) {
+        struct bytes shown = {reading->large_value.data, size_min(reading->size, reading->limit)};
+        respond_with_blob(connection, TYPE_VALUE, shown, reading->blob);
+    } else {
+        respond_with(connection, reading->type == ITEM_STRING ? TYPE_VALUE : TYPE_JSON, &reading->body);
+    }
+    return true;
 }
 
 bool route_get_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
     struct executor *executor = &connection->site->executor;
     struct store_key key;
-    uint64_t peeks = connection->request.wants_no_body;
-    uint64_t limit = STORE_MAX_VALUE_BYTES;
-    uint64_t takes_elements = 0;
-    if (!read_key(executor->access, url, &key, refusal) || !url_number(url, "peek", 0, 1, &peeks, refusal) ||
-        !url_number(url, "elements", 0, 1, &takes_elements, refusal) ||
-        !url_number(url, "limit", 0, STORE_MAX_VALUE_BYTES, &limit, refusal))
+    struct reading reading = {.peeks = connection->request.wants_no_body, .limit = STORE_MAX_VALUE_BYTES};
+    if (!read_key(executor->access, url, &key, refusal) ||
+        !url_number(url, "peek", 0, 1, &reading.peeks, refusal) ||
+        !url_number(url, "elements", 0, 1, &reading.takes_elements, refusal) ||
+        !url_number(url, "limit", 0, STORE_MAX_VALUE_BYTES, &reading.limit, refusal))
         return false;
-    struct store_item item;
-    struct buffer value = {0};
-    struct operation get = {.name = peeks ? NULL : "get", .keys = &key, .key_count = 1};
+    struct operation get = {.name = reading.peeks ? NULL : "get", .keys = &key, .key_count = 1};
     operation_begin(executor, &get);
-    bool found = store_get_any(executor->access, &key, peeks ? STORE_PEEK : STORE_READ, &item);
-    bool is_unreadable = found && item.type == ITEM_UNREADABLE;
-    found &= !is_unreadable;
-    size_t size = found ? store_item_bytes(&item) : 0;
-    struct bytes shown =
-        found ? (struct bytes){item.value.data, size_min(item.value.length, limit)} : bytes_of("");
-    struct blob *blob = shown.length >= BLOB_WORTH_HOLDING_BYTES ? item.blob : NULL;
-    if (blob) {
-        blob_hold(blob);
-    } else if (found && item.type == ITEM_STRING) {
-        buffer_append_bytes(&value, shown);
-    } else if (found && takes_elements) {
-        describe_collection(connection, &item, limit, &value);
-    }
+    bool was_read = read_item(connection, &key, &reading, refusal);
     operation_end(executor, &get);
-    if (!found) return is_unreadable ? refusal_for_memory(refusal) : refuse_missing(refusal);
-    if (item.type != ITEM_STRING && !takes_elements)
-        return refusal_set(refusal, STATUS_CONFLICT,
-                           "the key has a %s and no string; elements=1 gives it as JSON",
-                           item_type_name(item.type));
-    response_add_header(connection, "Content-Disposition", "attachment");
-    response_add_number(connection, "Mayfly-Size", size);
-    if (item.metadata.deadline_ms != STORE_NEVER)
-        response_add_number(connection, "Mayfly-TTL-Ms",
-                            (uint64_t)(item.metadata.deadline_ms - store_now_ms(executor->access)));
-    if (blob) {
-        respond_with_blob(connection, TYPE_VALUE, shown, blob);
-    } else {
-        respond_with(connection, item.type == ITEM_STRING ? TYPE_VALUE : TYPE_JSON, &value);
-    }
-    return true;
+    bool is_answered = was_read && respond_with_item(connection, &reading, refusal);
+    blob_release(reading.blob);
+    buffer_free(&reading.body);
+    return is_answered;
 }
+
+/* ---- The conditions of a write ---- */
+
+/* The tag of a large string, worked out before the write locks its key, since hashing takes a while. Bytes in
+ * a held blob never change, so the tag is still good if the key then has the very same bytes. */
+struct early_tag {
+    struct blob *blob; /* held; NULL if there is no such tag */
+    struct bytes value;
+    struct entity_tag tag;
+};
+
+static struct early_tag tag_early(struct http_connection *connection, const struct store_key *key) {
+    struct executor *executor = &connection->site->executor;
+    struct early_tag early = {0};
+    struct store_item item;
+    if (!conditions_need_tag(&connection->request.conditions)) return early;
+    struct operation look = {.keys = key, .key_count = 1};
+    operation_begin(executor, &look);
+    if (store_find(executor->access, key, STORE_PEEK, &item) && (early.blob = hold_if_large(&item)))
+        early.value = item.value;
+    operation_end(executor, &look);
+    if (early.blob) early.tag = entity_tag_of_string(early.value);
+    return early;
+}
+
+/* Locked, in the same step as the write. Releases the early tag's blob. */
+static bool may_write(struct http_connection *connection, const struct store_key *key,
+                      struct early_tag *early, struct refusal *refusal) {
+    const struct conditions *conditions = &connection->request.conditions;
+    struct store_access *access = connection->site->executor.access;
+    if (!conditions_are_given(conditions)) return true;
+    bool needs_tag = conditions_need_tag(conditions);
+    struct store_item item;
+    bool found = (needs_tag ? store_get_any : store_find)(access, key, STORE_PEEK, &item);
+    bool is_known = found && early->blob && item.value.data == early->value.data &&
+                    item.value.length == early->value.length;
+    blob_release(early->blob);
+    if (found && item.type == ITEM_UNREADABLE) return refusal_for_memory(refusal);
+    struct entity_tag tag = found && needs_tag && !is_known ? tag_of_item(access, &item) : early->tag;
+    if (conditions_check(conditions, true, found ? &tag : NULL, refusal)) return true;
+    /* An error that the request would get without its conditions comes first (RFC 9110, 13.2.1). */
+    return !found && connection->request.method == METHOD_DELETE && refuse_missing(refusal);
+}
+
+/* ---- PUT and DELETE ---- */
 
 /* What a PUT says of its item's life. */
 struct lifetime {
@@ -154,7 +264,8 @@ static void end_wait(struct http_connection *connection) {
     free(task);
 }
 
-/* If true, the request is served again after the wait. It then finds the task, and does not wait twice. */
+/* If true, the request is served again after the wait. Its task is still there then, so no request waits
+ * twice. */
 static bool must_wait(struct http_connection *connection, const struct operation *operation) {
     struct executor *executor = &connection->site->executor;
     size_t bytes = connection->body.length;
@@ -172,13 +283,21 @@ static bool must_wait(struct http_connection *connection, const struct operation
     return true;
 }
 
-static bool check_stored(struct service *service, enum store_result result, struct refusal *refusal) {
-    if (result == STORE_FULL)
-        return refusal_set(refusal, STATUS_INSUFFICIENT_STORAGE, "%s", service_why_full(service));
-    if (result == STORE_TOO_LARGE)
+/* Locked. */
+static bool store_value(struct executor *executor, const struct store_key *key, struct bytes value,
+                        struct lifetime lifetime, struct refusal *refusal) {
+    struct set_request request = {.value = value, .metadata = metadata_for(executor, lifetime)};
+    struct set_result result = set_value(executor, key, &request);
+    if (result.outcome == SET_STORED) return true;
+    command_counter_fail(&executor->commands, bytes_of(result.outcome == SET_TOO_LONG ? "ERR" : "OOM"));
+    if (result.outcome == SET_TOO_LONG)
+        return refusal_for_value_size(refusal, executor->options.max_value_bytes);
+    if (result.failure == STORE_FULL)
+        return refusal_set(refusal, STATUS_INSUFFICIENT_STORAGE, "%s", service_why_full(executor->service));
+    if (result.failure == STORE_TOO_LARGE)
         return refusal_set(refusal, STATUS_CONTENT_TOO_LARGE,
                            "the item is too large to ever fit in max_memory");
-    return result == STORE_OK || refusal_for_memory(refusal);
+    return refusal_for_memory(refusal);
 }
 
 bool route_put_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
@@ -190,18 +309,19 @@ bool route_put_key(struct http_connection *connection, const struct url *url, st
     struct operation put = {.name = "set", .keys = &key, .key_count = 1, .changes_keys = true};
     if (must_wait(connection, &put)) return true;
     struct body *body = &connection->body;
-    /* So that the store takes it, and copies nothing under its lock. */
+    /* The store takes a blob as it is, and so copies nothing under its lock. */
     if (body->length >= BLOB_WORTH_HOLDING_BYTES) body_move_to_blob(body, executor->access, body->length);
     put.blob = body->blob;
+    struct early_tag early = tag_early(connection, &key);
     operation_begin(executor, &put);
-    struct set_request request = {.value = body_contents(body), .metadata = metadata_for(executor, lifetime)};
-    struct set_result result = set_value(executor, &key, &request);
-    if (result.outcome != SET_STORED)
-        command_counter_fail(&executor->commands, bytes_of(result.outcome == SET_TOO_LONG ? "ERR" : "OOM"));
+    bool is_stored = may_write(connection, &key, &early, refusal) &&
+                     store_value(executor, &key, body_contents(body), lifetime, refusal);
     operation_end(executor, &put);
-    if (result.outcome == SET_TOO_LONG)
-        return refusal_for_value_size(refusal, executor->options.max_value_bytes);
-    if (!check_stored(executor->service, result.failure, refusal)) return false;
+    if (!is_stored) return false;
+    if (lifetime.ttl_ms >= 0) {
+        struct entity_tag tag = entity_tag_of_string(body_contents(body));
+        response_add_header(connection, "ETag", tag.text);
+    }
     respond_without_body(connection, STATUS_NO_CONTENT);
     return true;
 }
@@ -212,10 +332,12 @@ bool route_delete_key(struct http_connection *connection, const struct url *url,
     if (!read_key(executor->access, url, &key, refusal)) return false;
     struct operation removal = {.name = "del", .keys = &key, .key_count = 1, .changes_keys = true};
     if (must_wait(connection, &removal)) return true;
+    struct early_tag early = tag_early(connection, &key);
     operation_begin(executor, &removal);
-    bool found = store_delete(executor->access, &key);
+    bool is_removed = may_write(connection, &key, &early, refusal) &&
+                      (store_delete(executor->access, &key) || refuse_missing(refusal));
     operation_end(executor, &removal);
-    if (!found) return refuse_missing(refusal);
+    if (!is_removed) return false;
     respond_without_body(connection, STATUS_NO_CONTENT);
     return true;
 }

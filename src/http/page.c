@@ -3,7 +3,7 @@
 #include "http/text.h"
 
 const struct page_file *page_find(struct bytes path) {
-    if (text_is(path, "/")) path = bytes_of("/index.html");
+    if (path.length == 0 || text_is(path, "/")) path = bytes_of("/index.html");
     for (const struct page_file *file = page_files; file->path; file++)
         if (text_is(path, file->path)) return file;
     return NULL;

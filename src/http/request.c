@@ -1,5 +1,7 @@
 #include "http/request.h"
 
+#include <time.h>
+
 #include "base/arithmetic.h"
 #include "http/routes.h"
 #include "http/text.h"
@@ -40,6 +42,8 @@ static void take_head(struct http_connection *connection, const struct head *hea
                       : text_is(head->method, "DELETE") ? METHOD_DELETE
                                                         : METHOD_GET;
     buffer_append_bytes(&request->target, head->target);
+    if (request->admission.granted && !conditions_read(&request->conditions, head, time(NULL)))
+        request->admission.granted = refusal_for_memory(&request->admission.refusal);
     request->framing = framing_start(head);
     request->is_version_1_0 = head->is_version_1_0;
     request->keeps_alive = head->keeps_alive;

@@ -82,7 +82,6 @@ static void respond(struct http_connection *connection, enum status status, cons
 void respond_with_blob(struct http_connection *connection, const char *content_type, struct bytes value,
                        struct blob *blob) {
     respond_with_bytes(connection, STATUS_OK, content_type, value, blob);
-    blob_release(blob);
 }
 
 void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body) {

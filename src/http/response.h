@@ -14,7 +14,7 @@ void respond_without_body(struct http_connection *connection, enum status status
 /* 200. Takes the body's memory, and leaves it empty. For HEAD, the body is measured and not sent. */
 void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body);
 
-/* Takes over a reference to the blob that `value` lies in. */
+/* 200. `value` lies in the blob, which the output holds for as long as it needs. */
 void respond_with_blob(struct http_connection *connection, const char *content_type, struct bytes value,
                        struct blob *blob);
 

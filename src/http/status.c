@@ -12,6 +12,7 @@ const char *status_phrase(enum status status) {
     } phrases[] = {
         {STATUS_OK, "OK"},
         {STATUS_NO_CONTENT, "No Content"},
+        {STATUS_NOT_MODIFIED, "Not Modified"},
         {STATUS_BAD_REQUEST, "Bad Request"},
         {STATUS_UNAUTHORIZED, "Unauthorized"},
         {STATUS_FORBIDDEN, "Forbidden"},
@@ -19,11 +20,14 @@ const char *status_phrase(enum status status) {
         {STATUS_METHOD_NOT_ALLOWED, "Method Not Allowed"},
         {STATUS_REQUEST_TIMEOUT, "Request Timeout"},
         {STATUS_CONFLICT, "Conflict"},
+        {STATUS_PRECONDITION_FAILED, "Precondition Failed"},
         {STATUS_CONTENT_TOO_LARGE, "Content Too Large"},
         {STATUS_URI_TOO_LONG, "URI Too Long"},
         {STATUS_EXPECTATION_FAILED, "Expectation Failed"},
         {STATUS_HEADERS_TOO_LARGE, "Request Header Fields Too Large"},
+        {STATUS_NOT_IMPLEMENTED, "Not Implemented"},
         {STATUS_UNAVAILABLE, "Service Unavailable"},
+        {STATUS_VERSION_NOT_SUPPORTED, "HTTP Version Not Supported"},
         {STATUS_INSUFFICIENT_STORAGE, "Insufficient Storage"},
     };
     for (size_t i = 0; i < COUNT_OF(phrases); i++)

@@ -16,6 +16,16 @@ static inline struct bytes text_take(struct bytes *text, char separator) {
     return taken;
 }
 
+/* Whether every byte is a letter, a digit or one of `others`. */
+static inline bool text_is_made_of(struct bytes text, const char *others) {
+    for (size_t i = 0; i < text.length; i++) {
+        int byte = byte_to_lower(text.data[i]);
+        bool is_alphanumeric = (byte >= 'a' && byte <= 'z') || (byte >= '0' && byte <= '9');
+        if (!is_alphanumeric && (byte == 0 || !strchr(others, byte))) return false;
+    }
+    return true;
+}
+
 static inline bool text_is_blank(char byte) {
     return byte == ' ' || byte == '\t';
 }

@@ -50,6 +50,13 @@ def test_only_our_own_names_are_served(web):
     assert web.client.call("DBSIZE") == 0
 
 
+def test_a_target_may_be_a_whole_url_whose_host_then_counts(web):
+    assert web.request("PUT", "http://localhost:1/keys/k?db=1", b"v", {"Host": "other.example"}).status == 204
+    assert web.get("HTTPS://cache.example/keys/k?db=1").body == b"v"
+    assert web.get("http://other.example/keys/k?db=1", {"Host": "localhost"}).status == 403
+    assert web.get("http://[::1]").body == web.get("http://localhost?a=/b").body == web.get("/").body
+
+
 def test_only_our_own_pages_are_served(web):
     for host, origin, status in [
         ("localhost:8080", "http://localhost:8080", 204),
@@ -165,7 +172,14 @@ def test_a_head_that_is_malformed_or_too_large_is_refused(web):
         (put + b"Cookie: " + b"c" * 33_000, 431, "32768 bytes"),
         (put + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\nab", 400, "twice"),
         (put + b"\0\r\nHost: other.example\r\n\r\n", 400, "NUL"),
-        (put + b"Transfer-Encoding: chunked\r\n\r\nzz\r\n", 413, ""),
+        (put + b"Transfer-Encoding: chunked\r\n\r\nzz\r\n", 400, "no hex number"),
+        (put + b"Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n", 501, "only be chunked"),
+        (put + b"Host: local host\r\n\r\n", 400, "NAME:PORT"),
+        (put + b"Host: localhost:http\r\n\r\n", 400, "NAME:PORT"),
+        (b"PUT /keys/a\tb HTTP/1.1\r\n\r\n", 400, "%09"),
+        (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", 505, "HTTP/1.1"),
+        (b"OPTIONS * HTTP/1.1\r\n\r\n", 405, "the methods are"),
+        (b"CONNECT localhost:80 HTTP/1.1\r\n\r\n", 405, "the methods are"),
         (put + b"Expect: magic\r\nContent-Length: 1\r\n\r\n", 417, ""),
     ]:
         response = web.send(sent)

@@ -12,6 +12,7 @@ from web import Web, read_response
 MIB = 1 << 20
 PUT = b"PUT /keys/k HTTP/1.1\r\n"
 CHUNKED = PUT + b"Transfer-Encoding: chunked\r\n\r\n"
+BAD_SIZES = [b"0x5", b"", b" 5", b"+5", b"-5", b"5 5", b";a", b"f" * 20 + b"z"]
 
 
 def test_every_lawful_framing_stores_the_body_and_keeps_the_connection(start):
@@ -22,7 +23,9 @@ def test_every_lawful_framing_stores_the_body_and_keeps_the_connection(start):
         PUT + b"Transfer-Encoding:\tChunked\r\n\r\n5\r\nhello\r\n0\r\n\r\n",
         PUT + b"Expect: 100-continue\r\n" * 2 + b"Content-Length: 5\r\n\r\nhello",
         CHUNKED + b'2;name=value\r\nhe\r\n003 ; a ;b="c;d"\r\nllo\r\n0;last\r\n\r\n',
-        CHUNKED + b"5\nhello\n0\nDigest: 1\r\nHost: other.example\r\n\r\n",
+        CHUNKED + b"5\r\nhello\r\n0\r\nDigest: 1\r\nHost: other.example\r\n\r\n",
+        CHUNKED + b"0" * 30 + b"5\r\nhello\r\n0\r\n\r\n",
+        PUT + b"Transfer-Encoding: , chunked,\r\n\r\n5\r\nhello\r\n0\r\n\r\n",
         b"PUT /keys/k HTTP/1.0\r\nConnection: TE, Keep-Alive\r\nContent-Length: 5\r\n\r\nhello",
     ]:
         with web.open_socket(sent + b"GET /keys/k HTTP/1.1\r\n\r\n") as raw, raw.makefile("rb") as stream:
@@ -47,7 +50,11 @@ def test_bad_chunks_name_their_fault_and_store_nothing(start):
         (b"5;a\nb\r\nhello\r\n0\r\n\r\n", 400, "must end with CR LF"),
         (b"5;a\rb\r\nhello\r\n0\r\n\r\n", 400, "stray CR"),
         (b"5;" + b"x" * 5000, 400, "more than 4096 bytes"),
-        (b"0x5\r\nhello\r\n0\r\n\r\n", 413, "no hex number"),
+        (b"5\nhello\r\n0\r\n\r\n", 400, "must end with CR LF"),
+        (b"5\r\nhello\n0\r\n\r\n", 400, "must end with CR LF"),
+        (b"5\r\nhello\r\n0\r\nA: b\n\r\n", 400, "must end with CR LF"),
+        (b"5\r\nhello\r\n0\r\n\n", 400, "must end with CR LF"),
+        *((size + b"\r\nhello\r\n0\r\n\r\n", 400, "no hex number") for size in BAD_SIZES),
         (b"10000000000000005\r\nhello\r\n0\r\n\r\n", 413, "too large"),
         (b"ffffffffffffffff\r\nhello", 413, "max_value_size"),
         (b"5\r\nhello\r\n0\r\nGET /keys/a:b HTTP/1.1\r\n\r\n", 400, "Name: value"),

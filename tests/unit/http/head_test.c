@@ -32,8 +32,15 @@ Test(http_head, refuses_what_could_be_read_in_two_ways) {
     static const char *const texts[] = {
         "GET /\r\n\r\n",
         "GET  / HTTP/1.1\r\n\r\n",
-        "GET / HTTP/2.0\r\n\r\n",
-        "GET http://other/ HTTP/1.1\r\n\r\n",
+        "GET / HTTP/1.10\r\n\r\n",
+        "G(T / HTTP/1.1\r\n\r\n",
+        "GET * HTTP/1.1\r\n\r\n",
+        "GET ftp://other/ HTTP/1.1\r\n\r\n",
+        "GET http:/a HTTP/1.1\r\n\r\n",
+        "GET http:///a HTTP/1.1\r\n\r\n",
+        "GET http://:80/ HTTP/1.1\r\n\r\n",
+        "GET http://localhost@other/ HTTP/1.1\r\n\r\n",
+        "GET / HTTP/1.1\r\nA(b): c\r\n\r\n",
         "GET / HTTP/1.1\r\nHost: a\r\nhost: b\r\n\r\n",
         "GET / HTTP/1.1\r\nHost : a\r\n\r\n",
         "GET / HTTP/1.1\r\nHost: a\r\n folded: b\r\n\r\n",
@@ -42,7 +49,10 @@ Test(http_head, refuses_what_could_be_read_in_two_ways) {
         "PUT / HTTP/1.1\r\nContent-Length: +1\r\n\r\n",
         "PUT / HTTP/1.1\r\nContent-Length:\r\n\r\n",
         "PUT / HTTP/1.1\r\nContent-Length: 99999999999999999999\r\n\r\n",
-        "PUT / HTTP/1.1\r\nTransfer-Encoding: gzip, chunked\r\n\r\n",
+        "PUT / HTTP/1.1\r\nTransfer-Encoding:\r\n\r\n",
+        "PUT / HTTP/1.1\r\nTransfer-Encoding: gzip\r\n\r\n",
+        "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked, gzip\r\n\r\n",
+        "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n\r\n",
         "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n",
     };
     for (size_t i = 0; i < COUNT_OF(texts); i++) {
@@ -50,6 +60,14 @@ Test(http_head, refuses_what_could_be_read_in_two_ways) {
         cr_assert_eq(read_whole(bytes_of(texts[i]), &refusal), HEAD_REFUSED, "%s", texts[i]);
         cr_assert_eq(refusal.status, STATUS_BAD_REQUEST);
     }
+}
+
+Test(http_head, a_later_minor_version_is_read_as_1_1) {
+    struct head head;
+    struct refusal refusal;
+    struct bytes text = bytes_of("GET / HTTP/1.2\r\n\r\n");
+    cr_assert_eq(head_read(text, &(struct head_search){0}, &head, &refusal), HEAD_READY);
+    cr_assert(head.keeps_alive && !head.is_version_1_0);
 }
 
 /* The request line has 16 bytes beside its padding, a header 5, and the empty line 2. */
