@@ -202,11 +202,6 @@ static void write_table(struct conversion *conversion) {
     lua.settop(state, table);
 }
 
-/* Out of range, it gives what Redis gives on x86-64. */
-static int64_t truncate_number(lua_Number number) {
-    return number >= -0x1p63 && number < 0x1p63 ? (int64_t)number : INT64_MIN;
-}
-
 static void write_value(struct conversion *conversion) {
     lua_State *state = conversion->state;
     int type = lua.type(state, -1);

@@ -8,7 +8,9 @@
 #include "base/arithmetic.h"
 #include "script/guard.h"
 #include "script/json.h"
+#include "script/msgpack.h"
 #include "script/source.h"
+#include "script/struct.h"
 
 #define SEED_FUNCTION "randomseed" /* where the registry has the library's own */
 
@@ -32,8 +34,8 @@ static int refuse_unknown_global(lua_State *state) {
                       name ? name : "?");
 }
 
-static int refuse_missing_library(lua_State *state) {
-    return luaL.error(state, "%s", stack_bytes(state, lua_upvalueindex(1)).data);
+static int refuse_missing_cjson(lua_State *state) {
+    return luaL.error(state, "cjson is not available: the server lacks the package lua-cjson");
 }
 
 /* Wrappers */
@@ -198,15 +200,6 @@ static void push_library(lua_State *state, lua_CFunction open) {
     lua.call(state, 0, 1);
 }
 
-static void publish_missing(lua_State *state, const char *name, const char *error) {
-    lua.createtable(state, 0, 0);
-    lua.pushstring(state, error);
-    lua.pushcclosure(state, refuse_missing_library, 1);
-    stack_wrap(state, "__index");
-    lua.setmetatable(state, -2);
-    publish(state, name);
-}
-
 static void open_base(lua_State *state) {
     static const char *const kept[] = {
         "_VERSION", "assert",   "collectgarbage", "error",  "gcinfo", "getmetatable", "ipairs",
@@ -271,13 +264,17 @@ static void open_libraries(lua_State *state) {
 
     if (cjson_library.handle) {
         json_open(state);
-        publish(state, "cjson");
     } else {
-        publish_missing(state, "cjson", "cjson is not available: the server lacks the package lua-cjson");
+        lua.createtable(state, 0, 0);
+        lua.createtable(state, 0, 1);
+        stack_set_function(state, "__index", refuse_missing_cjson);
+        lua.setmetatable(state, -2);
     }
-    publish_missing(state, "cmsgpack", "cmsgpack is not available in mayfly; cjson is");
-    publish_missing(state, "struct",
-                    "struct is not available in mayfly; string.byte, string.char and bit are");
+    publish(state, "cjson");
+    msgpack_open(state);
+    publish(state, "cmsgpack");
+    struct_open(state);
+    publish(state, "struct");
 }
 
 void globals_open(lua_State *state, struct bridge *bridge) {

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <pthread.h>
+#include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -113,12 +114,17 @@ static bool create_alarm(void) {
     return has_alarm;
 }
 
+void guard_sort(struct guard *guard, void *elements, size_t count, size_t size,
+                int (*order)(const void *one, const void *other)) {
+    guard->is_sheltered = true;
+    qsort(elements, count, size, order);
+    guard->is_sheltered = false;
+    guard_poll(guard);
+}
+
 /* Hooks */
 
-static void on_hook(lua_State *state, lua_Debug *event) {
-    struct guard *guard = running;
-    if (guard->is_sheltered) return;
-    if (event->event == LUA_HOOKCOUNT) check_time(guard, clock_monotonic_ns());
+void guard_check_limits(struct guard *guard, lua_State *state) {
     guard_poll(guard);
     if (UNLIKELY((uintptr_t)__builtin_frame_address(0) < guard->stack_floor))
         guard_stop(guard, GUARD_TOO_DEEP);
@@ -127,6 +133,13 @@ static void on_hook(lua_State *state, lua_Debug *event) {
         lua.gc(state, LUA_GCCOLLECT, 0);
         plan_collection(guard);
     }
+}
+
+static void on_hook(lua_State *state, lua_Debug *event) {
+    struct guard *guard = running;
+    if (guard->is_sheltered) return;
+    if (event->event == LUA_HOOKCOUNT) check_time(guard, clock_monotonic_ns());
+    guard_check_limits(guard, state);
 }
 
 static int on_panic(lua_State *state) {

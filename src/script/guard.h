@@ -65,6 +65,14 @@ _Noreturn void guard_stop(struct guard *guard, enum guard_verdict verdict);
 /* Stops a script that is out of time, or was killed. For long loops in C. */
 void guard_poll(struct guard *guard);
 
+/* What the guard does at each call: it polls, checks the thread's stack, and collects garbage if that is
+ * filling the memory. For C code that recurses or makes garbage. */
+void guard_check_limits(struct guard *guard, lua_State *state);
+
+/* qsort, which calls malloc and so needs shelter. */
+void guard_sort(struct guard *guard, void *elements, size_t count, size_t size,
+                int (*order)(const void *one, const void *other));
+
 /* From now on the script cannot be killed. False if it has been. */
 bool guard_begin_writing(struct guard *guard);
 

@@ -1,7 +1,5 @@
 #include "script/json_order.h"
 
-#include <stdlib.h>
-
 #include "script/guard.h"
 
 /* Past the string that starts here, or else one byte. */
@@ -32,17 +30,13 @@ static void sort_object(lua_State *state, char *brace) {
         at = end_of_member(start);
         members[i] = (struct bytes){start, (size_t)(at - start)};
     }
-    struct guard *guard = guard_of(state);
-    guard->is_sheltered = true; /* qsort calls malloc */
-    qsort(members, count, sizeof *members, bytes_sort_order);
-    guard->is_sheltered = false;
+    guard_sort(guard_of(state), members, count, sizeof *members, bytes_sort_order);
     at = brace;
     for (size_t i = 0; i < count; i++) {
         at = bytes_copy(at + 1, members[i]);
         *at = i + 1 < count ? ',' : '}';
     }
     stack_pop(state, 1);
-    guard_poll(guard);
 }
 
 void json_sort_members(lua_State *state) {

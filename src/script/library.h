@@ -13,11 +13,13 @@
 /* clang-format off */
 #define CORE_FUNCTIONS(X) \
     X(atpanic) X(call) X(checkstack) X(close) X(concat) X(createtable) X(error) X(gc) X(getallocf) X(getfield) \
-    X(getinfo) X(getmetatable) X(getstack) X(gettop) X(insert) X(isnumber) X(newstate) X(newuserdata) X(next) X(pcall) X(pushboolean) \
-    X(pushcclosure) X(pushlstring) X(pushnil) X(pushnumber) X(pushstring) X(pushvalue) X(rawget) X(rawgeti) \
-    X(rawset) X(rawseti) X(replace) X(setallocf) X(setfield) X(sethook) X(setmetatable) X(settop) X(toboolean) \
-    X(tolstring) X(tonumber) X(touserdata) X(type) X(typename)
-#define AUXILIARY_FUNCTIONS(X) X(checkany) X(checklstring) X(checktype) X(error) X(loadbufferx) X(newstate) X(ref)
+    X(getinfo) X(getmetatable) X(getstack) X(gettop) X(insert) X(isnumber) X(newstate) X(newuserdata) X(next) \
+    X(pcall) X(pushboolean) X(pushcclosure) X(pushfstring) X(pushlstring) X(pushnil) X(pushnumber) \
+    X(pushstring) X(pushvalue) X(rawget) X(rawgeti) X(rawset) X(rawseti) X(replace) X(setallocf) X(setfield) \
+    X(sethook) X(setmetatable) X(settop) X(toboolean) X(tolstring) X(tonumber) X(touserdata) X(type) X(typename)
+#define AUXILIARY_FUNCTIONS(X) \
+    X(argerror) X(checkany) X(checklstring) X(checknumber) X(checkstack) X(checktype) X(error) X(loadbufferx) \
+    X(newstate) X(optnumber) X(ref)
 #define STANDARD_LIBRARIES(X) X(base) X(bit) X(math) X(string) X(table)
 /* clang-format on */
 
@@ -62,6 +64,18 @@ static inline struct bytes stack_bytes(lua_State *state, int index) {
     struct bytes bytes = {0};
     bytes.data = lua.tolstring(state, index, &bytes.length);
     return bytes;
+}
+
+/* Raises Lua's usual error unless the argument is a string or a number. */
+static inline struct bytes stack_check_bytes(lua_State *state, int argument) {
+    struct bytes bytes = {0};
+    bytes.data = luaL.checklstring(state, argument, &bytes.length);
+    return bytes;
+}
+
+/* A number that is out of range gives what Redis gives on x86-64. */
+static inline int64_t truncate_number(lua_Number number) {
+    return number >= -0x1p63 && number < 0x1p63 ? (int64_t)number : INT64_MIN;
 }
 
 /* Pushes a field of the table at a positive index if it has this type. No metamethod runs. */

@@ -53,11 +53,6 @@ def test_only_the_listed_globals_exist(run):
         assert_fail(run, f"global variable '{name}'", f"return {name}", f"loadstring('return {name}')()")
 
 
-def test_missing_libraries_say_so(run):
-    assert_fail(run, "cmsgpack is not available", "return cmsgpack.pack(1)")
-    assert_fail(run, "struct is not available", "return struct.pack('b', 1)")
-
-
 def test_the_ffi_has_no_literals(run):
     assert_fail(run, "malformed number", "return 1LL", "return 2i", "pcall(loadstring, 'return 1ULL +')")
 
