@@ -67,9 +67,11 @@ struct shared_event {
 struct shared_event *event_create(enum event_kind kind, struct bytes key, struct bytes value,
                                   struct blob *blob);
 
+/* What malloc takes for itself with each allocation, roughly. */
+enum { MALLOC_OVERHEAD_BYTES = 16 };
+
 static inline size_t event_bytes(const struct shared_event *event) {
-    enum { ALLOCATOR_BYTES = 16 };
-    return ALLOCATOR_BYTES + sizeof *event + event->key.length + event->value.length;
+    return MALLOC_OVERHEAD_BYTES + sizeof *event + event->key.length + event->value.length;
 }
 
 /* Any thread. Freeing an event that `is_charged` subtracts its size from `charged_bytes`. */

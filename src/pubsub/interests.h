@@ -24,29 +24,39 @@ struct signal_set {
 
 _Static_assert(SIGNAL_COUNT <= 64, "a signal is a bit");
 
-/* A topic's reach is the set of changes that it could hear: some signals for any key, and others only for
- * keys with a prefix. */
+/* How the filter recognizes the keys that a topic could hear of. */
+enum key_test {
+    KEY_ANY,
+    KEY_HAS_PREFIX,   /* for `user:*` */
+    KEY_HAS_FRAGMENT, /* for `*:user:7`: the key must contain the glob's last four literal bytes, "er:7" */
+    KEY_TEST_COUNT,
+};
+
+/* A topic's reach is the set of changes that it could hear. It has a prefix or a fragment, never both. */
 struct reach {
-    struct signal_set any_key, prefixed;
-    struct bytes prefix; /* of the keys in `prefixed`; not empty */
+    struct signal_set by_test[KEY_TEST_COUNT];
+    uint32_t hash;          /* of the prefix or the fragment */
+    uint32_t prefix_length; /* at most INTERESTS_PREFIX_BYTES */
 };
 
 /* Each counter is a number of topics. All zeros is an empty filter. */
 struct interests {
-    _Atomic uint32_t any_key[SIGNAL_COUNT][STORE_DATABASES], prefixed[SIGNAL_COUNT][STORE_DATABASES];
+    _Atomic uint32_t by_test[KEY_TEST_COUNT][SIGNAL_COUNT][STORE_DATABASES];
     _Atomic uint64_t lengths; /* bit n: some prefix has n + 1 bytes */
     uint32_t by_length[INTERESTS_PREFIX_BYTES];
     _Atomic uint32_t by_hash[INTERESTS_SLOTS];
 };
 
-/* Adds these signals, for the keys that start with `prefix`. A reach has room for one prefix. */
-void reach_extend(struct reach *reach, struct signal_set set, struct bytes prefix);
+/* The reach of a topic that hears these signals, in all databases, for the keys that match a glob or else
+ * start with a prefix. */
+struct reach reach_of_keys(uint64_t signals, struct bytes name, bool is_glob);
 
-/* The reach of a channel or a pattern, through keyspace notifications. The result points into `name`. */
-struct reach channels_reach(struct bytes name, bool is_pattern);
+/* The reach of a channel or a pattern, through keyspace notifications. */
+struct reach reach_of_channel(struct bytes name, bool is_glob);
 
 static inline uint64_t reach_signals(const struct reach *reach) {
-    return reach->any_key.signals | reach->prefixed.signals;
+    return reach->by_test[KEY_ANY].signals | reach->by_test[KEY_HAS_PREFIX].signals |
+           reach->by_test[KEY_HAS_FRAGMENT].signals;
 }
 
 /* Adds a topic's reach to the filter if `change` is 1, and removes it if -1. For one thread at a time. */

@@ -2,10 +2,10 @@
 
 #include <stdlib.h>
 
+#include "base/arithmetic.h"
 #include "base/glob.h"
 
-/* Writers wait while a text is matched. So beyond a glance each, all globs share this many comparisons. */
-enum { LEAST_ALLOWANCE = 4096, ALLOWANCE_PER_BYTE = 8 };
+/* ---- Joining and leaving ---- */
 
 void topics_init(struct topics *topics) {
     *topics = (struct topics){0};
@@ -17,8 +17,8 @@ void memberships_init(struct memberships *memberships) {
     for (size_t kind = 0; kind < TOPIC_KIND_COUNT; kind++) list_init(&memberships->all[kind]);
 }
 
-static struct bytes prefix_of(enum topic_kind kind, struct bytes name) {
-    return kind == TOPIC_BROADCAST ? name : glob_literal_prefix(name);
+static bool is_glob(enum topic_kind kind) {
+    return kind != TOPIC_CHANNEL && kind != TOPIC_BROADCAST;
 }
 
 static uint64_t signals_of(enum topic_kind kind) {
@@ -34,11 +34,8 @@ static uint64_t signals_of(enum topic_kind kind) {
 }
 
 struct reach topics_reach(enum topic_kind kind, struct bytes name) {
-    if (kind <= TOPIC_PATTERN) return channels_reach(name, kind == TOPIC_PATTERN);
-    struct reach reach = {0};
-    reach_extend(&reach, (struct signal_set){signals_of(kind), INTERESTS_ALL_DATABASES},
-                 prefix_of(kind, name));
-    return reach;
+    return kind <= TOPIC_PATTERN ? reach_of_channel(name, is_glob(kind))
+                                 : reach_of_keys(signals_of(kind), name, is_glob(kind));
 }
 
 struct topic *topics_find(const struct topics *topics, enum topic_kind kind, struct bytes name) {
@@ -53,12 +50,26 @@ struct membership *memberships_find(const struct memberships *memberships, const
     return entry ? CONTAINER_OF(entry, struct membership, by_topic) : NULL;
 }
 
-static bool file_topic(struct topic_index *index, struct topic *topic) {
-    if (!prefix_tree_add(&index->by_name, topic->name, &topic->by_name)) return false;
-    if (topic->kind == TOPIC_CHANNEL ||
-        prefix_tree_add(&index->by_prefix, prefix_of(topic->kind, topic->name), &topic->by_prefix))
-        return true;
-    prefix_tree_remove(&index->by_name, &topic->by_name);
+/* Sets the number of globs, and fits the room for candidates to it. False if there is no memory to grow. */
+static bool set_glob_count(struct topics *topics, size_t count) {
+    if (count == 0) {
+        free((void *)topics->candidates);
+        topics->candidates = NULL;
+        topics->candidates_capacity = 0;
+    } else if (count > topics->candidates_capacity || count < topics->candidates_capacity / 4) {
+        void *room = realloc((void *)topics->candidates, 2 * count * sizeof(struct topic *));
+        if (room) topics->candidates = (struct topic **)room, topics->candidates_capacity = 2 * count;
+        if (count > topics->candidates_capacity) return false;
+    }
+    topics->glob_count = count;
+    return true;
+}
+
+static bool file_topic(struct topics *topics, struct topic *topic) {
+    struct prefix_tree *tree = &topics->kinds[topic->kind].by_name;
+    if (!prefix_tree_add(tree, topic->name, &topic->by_name)) return false;
+    if (!is_glob(topic->kind) || set_glob_count(topics, topics->glob_count + 1)) return true;
+    prefix_tree_remove(tree, &topic->by_name);
     return false;
 }
 
@@ -69,12 +80,15 @@ static struct topic *create_topic(struct topics *topics, enum topic_kind kind, s
     if (hears_changes && !topics->interests) return NULL;
     struct topic *topic = malloc(sizeof *topic + name.length);
     if (!topic) return NULL;
-    *topic =
-        (struct topic){.references = 1, .kind = kind, .reach = reach, .name = {topic->text, name.length}};
+    *topic = (struct topic){.literal_length = glob_literal_prefix(name).length,
+                            .serial = ++topics->last_serial,
+                            .references = 1,
+                            .kind = kind,
+                            .reach = reach,
+                            .name = {topic->text, name.length}};
     bytes_copy(topic->text, name);
-    if (reach.prefix.length) topic->reach.prefix.data = topic->text + (reach.prefix.data - name.data);
     list_init(&topic->members);
-    if (!file_topic(&topics->kinds[kind], topic)) {
+    if (!file_topic(topics, topic)) {
         free(topic);
         return NULL;
     }
@@ -93,7 +107,7 @@ static void drop_if_deserted(struct topics *topics, struct topic *topic) {
     if (topic->member_count > 0) return;
     struct topic_index *index = &topics->kinds[topic->kind];
     prefix_tree_remove(&index->by_name, &topic->by_name);
-    if (topic->kind != TOPIC_CHANNEL) prefix_tree_remove(&index->by_prefix, &topic->by_prefix);
+    if (is_glob(topic->kind)) set_glob_count(topics, topics->glob_count - 1);
     list_remove(&topic->link);
     index->count--;
     if (reach_signals(&topic->reach)) {
@@ -103,12 +117,13 @@ static void drop_if_deserted(struct topics *topics, struct topic *topic) {
     topic_release(topic);
 }
 
-/* Each member is charged for the whole topic, as if nobody shared it. The name is stored in the topic, and
- * in at most one leaf and one fork of each tree. */
-static size_t membership_bytes(const struct topic *topic) {
-    size_t nodes = topic->kind == TOPIC_CHANNEL ? 2 : 4;
-    return sizeof(struct membership) + sizeof *topic + (nodes + 2) * sizeof(struct prefix_node) +
-           (nodes + 1) * topic->name.length;
+/* Each member is charged for the whole topic, as if nobody shared it. A membership adds at most a leaf and a
+ * fork to the tree of names, each with a copy of the name, and two more nodes to its owner's tree. */
+size_t membership_bytes(struct bytes name) {
+    enum { NODES = 4, ALLOCATIONS = NODES + 2, COPIES_OF_NAME = 3, CANDIDATE_POINTERS = 4 };
+    return sizeof(struct membership) + sizeof(struct topic) + NODES * sizeof(struct prefix_node) +
+           (size_t)ALLOCATIONS * MALLOC_OVERHEAD_BYTES + CANDIDATE_POINTERS * sizeof(struct topic *) +
+           COPIES_OF_NAME * name.length;
 }
 
 bool topics_join(struct topics *topics, struct memberships *owner, enum topic_kind kind, struct bytes name,
@@ -131,7 +146,7 @@ bool topics_join(struct topics *topics, struct memberships *owner, enum topic_ki
     list_append(&owner->all[kind], &membership->link);
     topic->member_count++;
     owner->counts[kind]++;
-    owner->held_bytes += membership_bytes(topic);
+    owner->held_bytes += membership_bytes(name);
     return true;
 }
 
@@ -144,22 +159,74 @@ void topics_leave(struct topics *topics, struct membership *membership) {
     free(membership);
     topic->member_count--;
     owner->counts[topic->kind]--;
-    owner->held_bytes -= membership_bytes(topic);
+    owner->held_bytes -= membership_bytes(topic->name);
     drop_if_deserted(topics, topic);
 }
 
-void topics_match(const struct topics *topics, enum topic_kind kind, struct bytes text, topic_visitor *visit,
-                  void *context) {
-    struct topic *topic = kind == TOPIC_CHANNEL ? topics_find(topics, kind, text) : NULL;
-    if (topic) visit(context, topic, false);
-    size_t allowance = LEAST_ALLOWANCE + ALLOWANCE_PER_BYTE * text.length;
-    for (struct prefix_node *node = topics->kinds[kind].by_prefix.root; node;
-         node = prefix_tree_descend(node, text)) {
-        LIST_EACH(link, &node->entries) {
-            topic = CONTAINER_OF(link, struct topic, by_prefix.link);
-            enum glob_result result =
-                kind == TOPIC_BROADCAST ? GLOB_MATCHES : glob_match_within(topic->name, text, &allowance);
-            if (result != GLOB_DIFFERS) visit(context, topic, result == GLOB_UNDECIDED);
+/* ---- Matching ---- */
+
+enum { LEAST_ALLOWANCE = 4096, ALLOWANCE_PER_BYTE = 8, REMEMBERED_LEVELS = 32 };
+
+/* Writers wait while a text is matched. So beyond a glance each, all globs share this many comparisons. */
+static size_t allowance_for(struct bytes text) {
+    return LEAST_ALLOWANCE + ALLOWANCE_PER_BYTE * text.length;
+}
+
+static struct topic *topic_at(const struct prefix_node *node) {
+    return list_is_empty(&node->entries) ? NULL
+                                         : CONTAINER_OF(node->entries.next, struct topic, by_name.link);
+}
+
+/* Walks the tree depth first, and skips every branch whose stem rules out the text. Each node takes up the
+ * match where its parent left off, or below REMEMBERED_LEVELS, where an earlier ancestor did. Puts the globs
+ * that remain into `candidates` and returns their number. */
+static size_t find_candidates(const struct prefix_node *node, struct bytes text, struct topic **candidates,
+                              size_t *compared) {
+    struct glob_progress at_level[REMEMBERED_LEVELS];
+    at_level[0] = (struct glob_progress){0};
+    size_t count = 0, level = 0, allowance = allowance_for(text);
+    for (; node; ++*compared) {
+        struct glob_progress progress = at_level[size_min(level, REMEMBERED_LEVELS - 1)];
+        bool may_match =
+            glob_stem_may_match(&progress, (struct bytes){node->text, node->length}, text, &allowance);
+        if (may_match && topic_at(node)) candidates[count++] = topic_at(node);
+        if (may_match && node->child) {
+            if (++level < REMEMBERED_LEVELS) at_level[level] = progress;
+            node = node->child;
+            continue;
         }
+        for (; node->parent && !node->sibling; level--) node = node->parent;
+        node = node->sibling;
     }
+    return count;
+}
+
+static int delivery_order(const void *one, const void *other) {
+    const struct topic *first = *(struct topic *const *)one, *second = *(struct topic *const *)other;
+    if (first->literal_length != second->literal_length)
+        return first->literal_length < second->literal_length ? -1 : 1;
+    return (first->serial > second->serial) - (first->serial < second->serial);
+}
+
+static size_t match_globs(const struct prefix_node *root, struct bytes text, struct topic **candidates,
+                          topic_visitor *visit, void *context) {
+    size_t compared = 0, count = find_candidates(root, text, candidates, &compared);
+    if (count > 1) qsort((void *)candidates, count, sizeof(struct topic *), delivery_order);
+    size_t allowance = allowance_for(text);
+    for (size_t i = 0; i < count; i++) {
+        enum glob_result result = glob_match_within(candidates[i]->name, text, &allowance);
+        if (result != GLOB_DIFFERS) visit(context, candidates[i], result == GLOB_UNDECIDED);
+    }
+    return compared + count;
+}
+
+size_t topics_match(const struct topics *topics, enum topic_kind kind, struct bytes text,
+                    topic_visitor *visit, void *context) {
+    const struct prefix_node *node = topics->kinds[kind].by_name.root;
+    if (is_glob(kind)) return match_globs(node, text, topics->candidates, visit, context);
+    size_t compared = 0;
+    for (; node; node = prefix_tree_descend(node, text), compared++)
+        if (topic_at(node) && (kind == TOPIC_BROADCAST || node->length == text.length))
+            visit(context, topic_at(node), false);
+    return compared;
 }

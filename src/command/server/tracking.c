@@ -170,10 +170,24 @@ static size_t list_prefixes(const struct tracker *tracker, struct bytes prefixes
     return count;
 }
 
+/* Sorting puts each prefix right before those that start with it, so only neighbours need comparing. */
+static bool any_overlap(const struct request_to_track *request, const struct bytes *present, size_t count) {
+    struct bytes all[MOST_PREFIXES];
+    memcpy(all, present, count * sizeof *all);
+    memcpy(all + count, request->prefixes, request->prefix_count * sizeof *all);
+    count += request->prefix_count;
+    qsort(all, count, sizeof *all, bytes_sort_order);
+    for (size_t i = 1; i < count; i++)
+        if (bytes_start_with(all[i], all[i - 1])) return true;
+    return false;
+}
+
 static bool check_prefixes(const struct call *call, const struct request_to_track *request) {
     struct bytes present[MOST_PREFIXES + 1];
     size_t present_count = list_prefixes(call->session->tracker, present);
     if (present_count + request->prefix_count > MOST_PREFIXES) return refuse_more_prefixes(call);
+    if (!any_overlap(request, present, present_count)) return true;
+    /* The error names the same pair as Redis's does. */
     for (size_t i = 0; i < request->prefix_count; i++) {
         for (size_t j = 0; j < present_count; j++)
             if (!check_apart(call, request->prefixes[i], present[j], "an existing")) return false;
