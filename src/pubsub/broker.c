@@ -7,7 +7,7 @@
 #include "store/collections.h"
 #include "store/compression.h"
 
-enum { MOST_NOTED_BYTES = 4 << 20, WALK_EFFORT = 2048, WALK_BREAK_MS = 1 };
+enum { MOST_NOTED_BYTES = 4 << 20, NOTES_SHARE_OF_BUDGET = 16, WALK_EFFORT = 2048, WALK_BREAK_MS = 1 };
 
 _Thread_local uint64_t broker_author;
 
@@ -122,7 +122,7 @@ static void route_change(struct router *router, struct shared_event *event) {
     if (event->size) report_loss(router, 1U << CAUSE_SET, event->size);
 }
 
-/* Takes over the reference to the event. Returns how many subscriptions a message went to. */
+/* Takes over the reference to the event, if it has one. Returns how many subscriptions a message went to. */
 static size_t route(struct router *router, struct shared_event *event) {
     size_t receivers = 0;
     router->queues.serial++;
@@ -135,7 +135,7 @@ static size_t route(struct router *router, struct shared_event *event) {
     if (event->kind == KIND_MESSAGE)
         receivers =
             send_on_channel(router, event->key, (struct delivery){.event = event, .form = FORM_MESSAGE});
-    event_release(event, &router->queues.clients->queued_bytes);
+    if (!event_is_draft(event)) event_release(event, &router->queues.clients->queued_bytes);
     return receivers;
 }
 
@@ -151,10 +151,8 @@ static void hand_in(struct store_deferred *deferred) {
     notes.bytes = 0;
 }
 
-static void route_all(struct store_deferred *deferred) {
-    (void)deferred;
-    struct broker *broker = notes.broker;
-    struct router *router = broker_lock(broker);
+/* With the router's mutex held. */
+static void route_handed_in(struct broker *broker) {
     struct shared_event *oldest = NULL, *next = NULL;
     for (struct shared_event *event = atomic_exchange(&broker->unrouted, NULL); event; event = next) {
         next = event->next;
@@ -163,59 +161,80 @@ static void route_all(struct store_deferred *deferred) {
     }
     for (struct shared_event *event = oldest; event; event = next) {
         next = event->next;
-        route(router, event);
+        route(&broker->router, event);
     }
-    if (UNLIKELY(broker->unnoted)) {
-        report_loss(router, UINT64_MAX, atomic_exchange(&broker->unnoted, 0));
-        tracking_invalidate_all(&router->tracking, clock_monotonic_ms());
-    }
+}
+
+static void route_after_step(struct store_deferred *deferred) {
+    (void)deferred;
+    broker_lock(notes.broker);
+    route_handed_in(notes.broker);
+    broker_unlock(notes.broker);
+}
+
+/* Routes this step's notes so far, and then the draft if there is one, without waiting for the step's end. */
+static void route_early(struct broker *broker, struct shared_event *draft) {
+    hand_in(NULL);
+    struct router *router = broker_lock(broker);
+    route_handed_in(broker);
+    if (draft) route(router, draft);
     broker_unlock(broker);
 }
 
-/* Locked. Takes over the event, and routes it when the step ends. NULL stands for an event that there was no
- * memory for. */
-static void note(struct broker *broker, struct store_access *access, struct shared_event *event) {
+/* Locked. Copies the draft into this step's notes. False if there is no room or no memory for it.
+ *
+ * A transaction may change any number of keys, so its notes are routed early when they pile up or are in the
+ * way. That frees those that nobody hears, and puts the rest under the limits of the queues. */
+static bool try_to_note(struct broker *broker, struct store_access *access,
+                        const struct shared_event *draft) {
+    struct queue_budget *budget = &broker->router.queues;
+    if (UNLIKELY(notes.bytes >
+                 size_min(MOST_NOTED_BYTES, budget->max_client_buffers / NOTES_SHARE_OF_BUDGET)))
+        route_early(broker, NULL);
+    struct shared_event *event = queue_budget_copy(budget, draft);
+    if (UNLIKELY(!event && notes.newest)) {
+        route_early(broker, NULL);
+        event = queue_budget_copy(budget, draft);
+    }
+    if (UNLIKELY(!event)) return false;
     notes.broker = broker;
     notes.deferred.before_unlock = hand_in;
-    notes.deferred.run = route_all;
+    notes.deferred.run = route_after_step;
     store_defer(access, &notes.deferred);
-    /* A transaction may change any number of keys, so its notes are routed early when they pile up. */
-    if (UNLIKELY(notes.bytes > MOST_NOTED_BYTES)) {
-        hand_in(NULL);
-        route_all(NULL);
-    }
-    if (UNLIKELY(!event)) {
-        broker->unnoted++;
-        return;
-    }
     if (!notes.newest) notes.oldest = event, notes.step = ++broker->last_step;
     event->step = notes.step;
     event->next = notes.newest;
     notes.newest = event;
-    notes.bytes += event_bytes(event) - (event->blob ? event->value.length : 0);
+    notes.bytes += event_bytes(event);
+    return true;
 }
 
-static struct shared_event *describe(enum event_kind kind, const struct store_change *change) {
+/* Locked. An event that cannot be noted is routed as a draft, so exactly those who would have heard it learn
+ * that they missed it. */
+static void note(struct broker *broker, struct store_access *access, struct shared_event *draft) {
+    if (UNLIKELY(!try_to_note(broker, access, draft))) route_early(broker, draft);
+}
+
+static void note_change(struct broker *broker, enum event_kind kind, const struct store_change *change) {
     const struct store_item *item = change->item;
-    struct store_item whole;
-    if (kind == KIND_VALUE) {
-        whole = *item;
-        item = &whole;
-        if (!store_decompress(change->access, &whole)) return NULL;
+    struct shared_event draft = event_draft(kind, item ? item->key : (struct bytes){0}, (struct bytes){0});
+    draft.cause = (uint8_t)change->cause;
+    draft.database = (int16_t)change->database;
+    draft.time_ms = clock_monotonic_ms();
+    draft.size = item ? store_item_bytes(item) : change->loaded_items;
+    if (item) draft.deadline_ms = item->metadata.deadline_ms;
+    draft.has_grace = item && item->metadata.grace_ms && draft.deadline_ms != STORE_NEVER;
+    if (change->cause != CAUSE_EVICT && change->cause != CAUSE_EXPIRE) draft.author = broker_author;
+    if (kind == KIND_VALUE && item->type == ITEM_STRING) {
+        struct store_item whole = *item;
+        if (!store_decompress(change->access, &whole)) {
+            route_early(broker, &draft);
+            return;
+        }
+        draft.value = whole.value;
+        if (whole.value.length >= BLOB_WORTH_HOLDING_BYTES) draft.blob = whole.blob;
     }
-    struct bytes none = {0};
-    struct shared_event *event = kind == KIND_VALUE && item->type == ITEM_STRING
-                                     ? event_create(kind, item->key, item->value, item->blob)
-                                     : event_create(kind, item ? item->key : none, none, NULL);
-    if (!event) return NULL;
-    event->cause = (uint8_t)change->cause;
-    event->database = (int16_t)change->database;
-    event->time_ms = clock_monotonic_ms();
-    event->size = item ? store_item_bytes(item) : change->loaded_items;
-    if (item) event->deadline_ms = item->metadata.deadline_ms;
-    event->has_grace = item && item->metadata.grace_ms && event->deadline_ms != STORE_NEVER;
-    if (change->cause != CAUSE_EVICT && change->cause != CAUSE_EXPIRE) event->author = broker_author;
-    return event;
+    note(broker, change->access, &draft);
 }
 
 static bool is_of_interest(const struct broker *broker, unsigned signal, const struct store_item *item) {
@@ -225,28 +244,32 @@ static bool is_of_interest(const struct broker *broker, unsigned signal, const s
 
 static bool may_be_cached(const struct broker *broker, struct bytes key) {
     const struct tracking *tracking = &broker->router.tracking;
-    return tracking->tracker_count && tracking->table->marks[tracking_table_slot(tracking->table, key)];
+    return tracking->tracker_count && *tracking_table_mark(tracking->table, key);
 }
 
 static void on_change(struct store_observer *observer, const struct store_change *change) {
     struct broker *broker = CONTAINER_OF(observer, struct broker, observer);
     if (!change->item || is_of_interest(broker, change->cause, change->item) ||
         may_be_cached(broker, change->item->key))
-        note(broker, change->access, describe(KIND_CHANGE, change));
+        note_change(broker, KIND_CHANGE, change);
     if (!change->item || (change->cause != CAUSE_EVICT && change->cause != CAUSE_EXPIRE)) return;
     if (is_of_interest(broker, change->cause == CAUSE_EVICT ? SIGNAL_EVICTED_VALUE : SIGNAL_EXPIRED_VALUE,
                        change->item))
-        note(broker, change->access, describe(KIND_VALUE, change));
+        note_change(broker, KIND_VALUE, change);
 }
 
 bool broker_publish(struct broker *broker, struct store_access *step, struct bytes channel,
                     struct bytes message, size_t *receivers) {
-    struct shared_event *event = event_create(KIND_MESSAGE, channel, message, NULL);
-    if (!event) return false;
+    struct queue_budget *budget = &broker->router.queues;
+    struct shared_event draft = event_draft(KIND_MESSAGE, channel, message);
+    struct shared_event *event = step ? NULL : queue_budget_copy(budget, &draft);
+    bool is_copied = step ? try_to_note(broker, step, &draft) : event != NULL;
+    /* If the budget has room, then malloc failed, which is no reason to close the subscribers. */
+    if (!is_copied && queue_budget_has_room(budget, event_bytes(&draft))) return false;
     struct router *router = broker_lock(broker);
-    *receivers = step ? count_receivers(router, channel) : route(router, event);
+    route_handed_in(broker);
+    *receivers = step && is_copied ? count_receivers(router, channel) : route(router, event ? event : &draft);
     broker_unlock(broker);
-    if (step) note(broker, step, event);
     return true;
 }
 
@@ -357,39 +380,51 @@ void broker_close(struct broker *broker, struct store_access *access, struct cli
 
 /* ---- Near caches ---- */
 
-static struct shared_event *describe_key(enum event_kind kind, struct store_access *access, struct bytes name,
-                                         const struct store_item *item) {
-    struct shared_event *event = event_create(kind, name, (struct bytes){0}, NULL);
-    if (!event) return NULL;
-    event->time_ms = store_now_ms(access);
-    if (item) event->database = item->database, event->deadline_ms = item->metadata.deadline_ms;
-    return event;
+static void describe_item(struct shared_event *draft, struct store_access *access,
+                          const struct store_item *item) {
+    draft->time_ms = store_now_ms(access);
+    if (item) draft->database = item->database, draft->deadline_ms = item->metadata.deadline_ms;
 }
 
 void near_cache_note_read(struct broker *broker, struct store_access *access, struct tracker *reader,
                           const struct store_key *key) {
     struct store_item item;
-    struct shared_event *read =
-        describe_key(KIND_READ, access, key->name, store_find(access, key, STORE_PEEK, &item) ? &item : NULL);
-    if (read) {
-        struct tracking_table *table = broker->router.tracking.table;
-        table->marks[tracking_table_slot(table, key->name)]++;
-        reader->references++;
-        read->reader = reader;
-    }
-    note(broker, access, read);
+    struct shared_event read = event_draft(KIND_READ, key->name, (struct bytes){0});
+    describe_item(&read, access, store_find(access, key, STORE_PEEK, &item) ? &item : NULL);
+    ++*tracking_table_mark(broker->router.tracking.table, key->name);
+    reader->references++;
+    read.reader = reader;
+    note(broker, access, &read);
 }
 
 static enum store_visit note_if_in_need(void *context, const struct store_item *item) {
     const struct grace_walk *walk = context;
-    if (item->metadata.grace_ms && item->metadata.deadline_ms >= walk->since_ms &&
-        interests_cover(walk->broker->router.topics.interests, CAUSE_EXPIRE, item->database, item->key))
-        note(walk->broker, walk->access, describe_key(KIND_GRACE, walk->access, item->key, item));
+    if (!item->metadata.grace_ms || item->metadata.deadline_ms < walk->since_ms ||
+        !interests_cover(walk->broker->router.topics.interests, CAUSE_EXPIRE, item->database, item->key))
+        return STORE_KEEP;
+    struct shared_event found = event_draft(KIND_GRACE, item->key, (struct bytes){0});
+    describe_item(&found, walk->access, item);
+    note(walk->broker, walk->access, &found);
     return STORE_KEEP;
+}
+
+/* Follows a change of the limits. Writers use the table's marks with only their shard locked, so this takes
+ * all shards, and first routes the reads that have a mark but no key in the table yet. */
+static void resize_table_if_due(struct broker *broker, struct store_access *access) {
+    struct tracking *tracking = &broker->router.tracking;
+    size_t slot_count = tracking_wanted_slots(tracking);
+    if (slot_count == tracking->table->slot_count) return;
+    store_lock_all(access);
+    broker_lock(broker);
+    route_handed_in(broker);
+    tracking_table_resize(tracking->table, slot_count);
+    broker_unlock(broker);
+    store_unlock(access);
 }
 
 int64_t near_caches_tend(struct broker *broker, struct store_access *access, struct grace_walk *walk) {
     if (!broker->router.tracking.table) return STORE_NEVER;
+    resize_table_if_due(broker, access);
     int64_t now_ms = store_now_ms(access);
     struct tracking *tracking = &broker_lock(broker)->tracking;
     int64_t next_ms = tracking_tend(tracking, now_ms);

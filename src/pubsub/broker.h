@@ -22,7 +22,6 @@ struct broker {
     bool is_observing; /* written with the whole store locked, and the router's mutex */
     struct router router;
     _Alignas(CACHE_LINE_BYTES) struct shared_event *_Atomic unrouted; /* the newest first */
-    _Atomic uint64_t unnoted; /* changes that there was no memory for */
     _Atomic uint32_t last_step;
 };
 
@@ -62,7 +61,8 @@ void broker_reset(struct broker *broker, struct store_access *access, struct cli
 void broker_close(struct broker *broker, struct store_access *access, struct client *client);
 
 /* Inside a transaction, pass its access as `step`, and the message goes out when the transaction ends.
- * Otherwise pass NULL. False when memory is short. */
+ * Otherwise pass NULL. If max_client_buffers has no room for the message, its subscribers are closed.
+ * False when the system's memory is short. */
 bool broker_publish(struct broker *broker, struct store_access *step, struct bytes channel,
                     struct bytes message, size_t *receivers);
 

@@ -91,28 +91,26 @@ struct notification channels_notification(char *space, enum keyspace_channel cha
 
 /* ---- Events ---- */
 
-struct shared_event *event_create(enum event_kind kind, struct bytes key, struct bytes value,
-                                  struct blob *blob) {
-    bool holds_blob = blob && value.length >= BLOB_WORTH_HOLDING_BYTES;
-    struct shared_event *event = malloc(sizeof *event + key.length + (holds_blob ? 0 : value.length));
+struct shared_event *event_copy(const struct shared_event *draft) {
+    struct shared_event *event =
+        malloc(sizeof *event + draft->key.length + (draft->blob ? 0 : draft->value.length));
     if (!event) return NULL;
-    *event = (struct shared_event){
-        .references = 1, .kind = (uint8_t)kind, .key = key, .value = value, .deadline_ms = STORE_NEVER};
-    char *after_key = bytes_copy(event->text, key);
-    if (key.data) event->key.data = event->text;
-    if (holds_blob) {
-        blob_hold(blob);
-        event->blob = blob;
-    } else if (value.data) {
-        bytes_copy(after_key, value);
+    *event = *draft;
+    atomic_init(&event->references, 1);
+    char *after_key = bytes_copy(event->text, draft->key);
+    if (draft->key.data) event->key.data = event->text;
+    if (draft->blob) {
+        blob_hold(draft->blob);
+    } else if (draft->value.data) {
+        bytes_copy(after_key, draft->value);
         event->value.data = after_key;
     }
     return event;
 }
 
-void event_release(struct shared_event *event, _Atomic size_t *charged_bytes) {
+void event_release(struct shared_event *event, _Atomic size_t *claimed_bytes) {
     if (--event->references > 0) return;
-    if (event->is_charged) *charged_bytes -= event_bytes(event);
+    *claimed_bytes -= event_bytes(event);
     blob_release(event->blob);
     free(event);
 }

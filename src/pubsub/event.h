@@ -44,15 +44,17 @@ enum event_kind {
     KIND_GRACE,   /* the grace walk found an item whose deadline must be broadcast */
 };
 
+/* An event starts as a draft: a local variable with no references, whose key and value are borrowed. A draft
+ * can be routed, but only a copy of it can wait in a list or a queue. */
 struct shared_event {
     struct shared_event *next; /* in the list of events that wait to be routed */
     _Atomic uint32_t references;
     uint32_t step; /* the same for the changes of one atomic step */
     uint8_t kind, cause;
     int16_t database; /* STORE_ALL_DATABASES for a clear of all */
-    bool has_grace, is_charged;
+    bool has_grace;
     struct bytes key, value; /* `data` is NULL if the event has no key, or no value */
-    struct blob *blob;       /* holds a large value */
+    struct blob *blob;       /* a large value lies here, and is shared instead of copied */
     uint64_t size;           /* of the item's value; for a clear, how many items were loaded */
     int64_t time_ms, deadline_ms;
     union {
@@ -62,17 +64,26 @@ struct shared_event {
     char text[];
 };
 
-/* Returns an event with one reference, or NULL when memory is short. The key is copied. A large value that
- * lies in `blob` is shared, and any other is copied. */
-struct shared_event *event_create(enum event_kind kind, struct bytes key, struct bytes value,
-                                  struct blob *blob);
+static inline struct shared_event event_draft(enum event_kind kind, struct bytes key, struct bytes value) {
+    return (struct shared_event){
+        .kind = (uint8_t)kind, .key = key, .value = value, .deadline_ms = STORE_NEVER};
+}
+
+static inline bool event_is_draft(const struct shared_event *event) {
+    return event->references == 0;
+}
 
 /* What malloc takes for itself with each allocation, roughly. */
 enum { MALLOC_OVERHEAD_BYTES = 16 };
 
+/* The memory that the event keeps alive, or that a copy of the draft would. */
 static inline size_t event_bytes(const struct shared_event *event) {
-    return MALLOC_OVERHEAD_BYTES + sizeof *event + event->key.length + event->value.length;
+    return MALLOC_OVERHEAD_BYTES + sizeof *event + event->key.length +
+           (event->blob ? blob_capacity(event->blob) : event->value.length);
 }
 
-/* Any thread. Freeing an event that `is_charged` subtracts its size from `charged_bytes`. */
-void event_release(struct shared_event *event, _Atomic size_t *charged_bytes);
+/* Returns a copy with one reference, or NULL when memory is short. */
+struct shared_event *event_copy(const struct shared_event *draft);
+
+/* Any thread. Freeing the event subtracts its bytes from `claimed_bytes`. */
+void event_release(struct shared_event *event, _Atomic size_t *claimed_bytes);

@@ -13,17 +13,60 @@ enum {
     GLOB_EFFORT = 16 << 10,
 };
 
+/* ---- The budget ---- */
+
+/* What may be lost leaves the last eighth of the budget to what may not. */
+static size_t most_queued_bytes(const struct queue_budget *budget, bool may_lose) {
+    size_t limit = budget->max_client_buffers;
+    return size_excess(may_lose ? limit / 8 * 7 : limit, budget->clients->held_bytes);
+}
+
+bool queue_budget_has_room(const struct queue_budget *budget, size_t bytes) {
+    return budget->clients->queued_bytes + bytes <= most_queued_bytes(budget, false);
+}
+
+static bool claim(struct queue_budget *budget, size_t bytes, size_t most_queued) {
+    size_t queued = budget->clients->queued_bytes;
+    while (queued + bytes <= most_queued)
+        if (bytes == 0 ||
+            atomic_compare_exchange_weak(&budget->clients->queued_bytes, &queued, queued + bytes))
+            return true;
+    return false;
+}
+
+struct shared_event *queue_budget_copy(struct queue_budget *budget, const struct shared_event *draft) {
+    size_t bytes = event_bytes(draft);
+    if (!claim(budget, bytes, most_queued_bytes(budget, draft->kind == KIND_VALUE))) return NULL;
+    struct shared_event *event = event_copy(draft);
+    if (!event) budget->clients->queued_bytes -= bytes;
+    return event;
+}
+
+/* ---- Queues ---- */
+
 static bool may_be_lost(const struct delivery *delivery) {
     return delivery->form <= FORM_LOSS;
 }
 
-/* A queue that is behind may only use a part of the budget, which leaves room for clients that keep up. */
-static bool budget_allows(const struct event_queue *queue, const struct delivery *delivery, size_t bytes) {
-    const struct clients *clients = queue->budget->clients;
-    size_t budget = queue->budget->max_client_buffers, queued = clients->queued_bytes + bytes;
-    if (queue->filling.bytes > BEHIND_BYTES && queued > budget / (may_be_lost(delivery) ? 4 : 2))
+/* Claims the delivery's place in the queue; its event was claimed when it was copied. A queue that is behind
+ * may only use a part of the budget, which leaves room for clients that keep up. */
+static bool make_room(struct event_queue *queue, const struct delivery *delivery) {
+    struct queue_budget *budget = queue->budget;
+    struct queue_half *half = &queue->filling;
+    size_t most_queued = most_queued_bytes(budget, may_be_lost(delivery));
+    if (half->bytes > BEHIND_BYTES)
+        most_queued = size_min(most_queued, budget->max_client_buffers / (may_be_lost(delivery) ? 4 : 2));
+    size_t added = half->end == half->capacity ? size_max(half->capacity / 2, FIRST_CAPACITY) : 0;
+    if (!claim(budget, added * sizeof *delivery, most_queued)) return false;
+    if (added == 0) return true;
+    struct delivery *grown = realloc(half->deliveries, (half->capacity + added) * sizeof *grown);
+    if (!grown) {
+        budget->clients->queued_bytes -= added * sizeof *delivery;
         return false;
-    return clients->held_bytes + queued <= (may_be_lost(delivery) ? budget / 8 * 7 : budget);
+    }
+    half->deliveries = grown;
+    half->capacity += added;
+    return true;
 }
 
 static bool append(struct event_queue *queue, const struct delivery *delivery) {
@@ -35,18 +78,9 @@ static bool append(struct event_queue *queue, const struct delivery *delivery) {
     bool is_full = may_be_lost(delivery) ? half->bytes + bytes > HALF_BYTES_FOR_CHANGES &&
                                                queue->taken_serial != queue->budget->serial
                                          : half->bytes + bytes > HALF_BYTES_FOR_MESSAGES;
-    size_t added = half->end == half->capacity ? size_max(half->capacity / 2, FIRST_CAPACITY) : 0;
-    size_t cost = added * sizeof *delivery + (event && !event->is_charged ? event_bytes(event) : 0);
-    if ((is_full && half->end > 0) || !budget_allows(queue, delivery, cost)) return false;
-    if (added) {
-        struct delivery *grown = realloc(half->deliveries, (half->capacity + added) * sizeof *grown);
-        if (!grown) return false;
-        half->deliveries = grown;
-        half->capacity += added;
-    }
-    if (cost) queue->budget->clients->queued_bytes += cost;
+    if ((is_full && half->end > 0) || (event && event_is_draft(event)) || !make_room(queue, delivery))
+        return false;
     if (event) event->references++;
-    if (event) event->is_charged = true;
     if (delivery->topic) delivery->topic->references++;
     half->deliveries[half->end++] = *delivery;
     half->bytes += bytes;

@@ -37,13 +37,20 @@ static inline struct notification delivery_notification(char *space, const struc
                                  delivery->event->database, delivery->event->key);
 }
 
-/* What all queues share. */
+/* What all queues share. Events and deliveries are claimed from max_client_buffers before they are allocated.
+ * Writers claim with shards locked, so a claim never waits: it succeeds or fails at once. */
 struct queue_budget {
     pthread_mutex_t mutex; /* the router's */
     struct clients *clients;
     _Atomic size_t max_client_buffers;
     uint64_t serial; /* counts the events that are routed */
 };
+
+/* Any thread. Whether max_client_buffers has so many bytes left. */
+bool queue_budget_has_room(const struct queue_budget *budget, size_t bytes);
+
+/* Any thread. Claims room for the draft and copies it. NULL if there is no room, or no memory. */
+struct shared_event *queue_budget_copy(struct queue_budget *budget, const struct shared_event *draft);
 
 struct queue_half {
     struct delivery *deliveries;
@@ -62,7 +69,8 @@ struct event_queue {
     struct glob_progress progress;      /* of the match for the next delivery, if that is undecided */
 };
 
-/* Both need the router's mutex. The queue takes its own references to the event and the topic. */
+/* Both need the router's mutex. The queue takes its own references to the event and the topic. A draft is
+ * treated as an event that the queue has no room for. */
 void event_queue_push(struct event_queue *queue, const struct delivery *delivery);
 void event_queue_clear(struct event_queue *queue);
 

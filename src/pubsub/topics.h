@@ -39,7 +39,7 @@ struct memberships {
     struct list all[TOPIC_KIND_COUNT]; /* the oldest first */
     unsigned counts[TOPIC_KIND_COUNT];
     struct prefix_tree by_topic;
-    size_t held_bytes;
+    size_t held_bytes; /* what the session is charged for these and for its tracker */
 };
 
 struct membership {

@@ -5,11 +5,38 @@
 
 #include "base/arithmetic.h"
 
-enum { KEYS_PER_SLICE = 1024, BUDGET_SHARE = 4 };
+enum {
+    REDIRECT_BYTES = TRACKER_SLOTS * sizeof(int64_t),
+    KEYS_PER_SLICE = 1024,
+    BUDGET_SHARE = 4,
+    SMALL_KEY_BYTES = 128, /* what a tracked key with a short name takes */
+    FEWEST_SLOTS = 256,
+    MOST_SLOTS = 1 << 24,
+};
 
 void tracking_init(struct tracking *tracking, struct queue_budget *queues, const struct topics *topics) {
     *tracking = (struct tracking){.queues = queues, .topics = topics, .walk_due_ms = STORE_NEVER};
     list_init(&tracking->trackers);
+}
+
+/* ---- Limits ---- */
+
+static size_t most_bytes(const struct tracking *tracking) {
+    return tracking->queues->max_client_buffers / BUDGET_SHARE;
+}
+
+size_t tracking_wanted_slots(const struct tracking *tracking) {
+    size_t most_keys = tracking->most_keys,
+           fitting = size_min(most_bytes(tracking) / SMALL_KEY_BYTES, MOST_SLOTS);
+    size_t wanted = most_keys ? size_min(fitting, 2 * most_keys) : fitting;
+    return (size_t)1 << floor_log2(size_max(wanted, FEWEST_SLOTS));
+}
+
+static bool is_over_limit(const struct tracking *tracking, size_t more_keys) {
+    size_t most_keys = tracking->most_keys;
+    return (most_keys && tracking->table->keys + more_keys > most_keys) ||
+           tracking->table->bytes + tracking->stopped_trackers * sizeof(struct tracker) >
+               most_bytes(tracking);
 }
 
 /* ---- Keeping invalidations behind replies ---- */
@@ -70,13 +97,15 @@ void tracker_note_sent(struct tracker *tracker, int64_t sent) {
 
 /* ---- Trackers ---- */
 
-static void release_tracker(struct tracker *tracker) {
-    if (--tracker->references == 0) free(tracker);
+static void release_tracker(struct tracking *tracking, struct tracker *tracker) {
+    if (--tracker->references > 0) return;
+    tracking->stopped_trackers--;
+    free(tracker);
 }
 
 bool tracking_start(struct tracking *tracking, struct subscriber *own, struct tracking_mode mode,
                     struct subscriber *target) {
-    if (!tracking->table) tracking->table = tracking_table_create();
+    if (!tracking->table) tracking->table = tracking_table_create(tracking_wanted_slots(tracking));
     if (!tracking->table) return false;
     struct tracker *tracker = own->tracker;
     bool lacks_slots = target && !(tracker && tracker->reply_ends);
@@ -94,8 +123,9 @@ bool tracking_start(struct tracking *tracking, struct subscriber *own, struct tr
                                              .has_mail = &tracker->has_held}};
         list_append(&tracking->trackers, &tracker->link);
         tracking->tracker_count++;
+        own->memberships.held_bytes += sizeof *tracker;
     }
-    if (slots) tracker->reply_ends = slots;
+    if (slots) tracker->reply_ends = slots, own->memberships.held_bytes += REDIRECT_BYTES;
     subscriber_release(tracker->target);
     tracker->target = target;
     tracker->mode = mode;
@@ -107,12 +137,14 @@ void tracking_stop(struct tracking *tracking, struct subscriber *own) {
     struct tracker *tracker = own->tracker;
     if (!tracker) return;
     tracker_note_sent(tracker, INT64_MAX);
+    own->memberships.held_bytes -= sizeof *tracker + (tracker->reply_ends ? REDIRECT_BYTES : 0);
     free((void *)tracker->reply_ends);
     subscriber_release(tracker->target);
     list_remove(&tracker->link);
     own->tracker = NULL;
     tracker->own = NULL;
-    release_tracker(tracker);
+    tracking->stopped_trackers++;
+    release_tracker(tracking, tracker);
     if (--tracking->tracker_count == 0) tracking_table_clear(tracking->table);
 }
 
@@ -125,10 +157,12 @@ void tracking_lose_target(struct tracking *tracking, const struct subscriber *ta
 
 /* ---- Invalidating ---- */
 
+/* A draft cannot be queued, so in its place the client is told to drop all keys. */
 static void tell(struct tracker *tracker, struct shared_event *key, struct topic *prefix) {
     if (!tracker || !tracker->own) return;
     bool is_its_own = key && key->kind == KIND_CHANGE && key->author == tracker->held.client->id;
-    if (!is_its_own || !tracker->mode.no_loop) invalidate(tracker, key, prefix);
+    if (is_its_own && tracker->mode.no_loop) return;
+    invalidate(tracker, key && !event_is_draft(key) ? key : NULL, prefix);
 }
 
 static void tell_members(void *key, struct topic *prefix, bool is_undecided) {
@@ -139,7 +173,7 @@ static void tell_members(void *key, struct topic *prefix, bool is_undecided) {
 }
 
 static void forget(struct tracking *tracking, struct tracked_key *key) {
-    for (size_t i = 0; i < key->reader_count; i++) release_tracker(key->readers[i]);
+    for (size_t i = 0; i < key->reader_count; i++) release_tracker(tracking, key->readers[i]);
     tracking_table_remove(tracking->table, key);
 }
 
@@ -148,27 +182,21 @@ static void tell_readers(const struct tracked_key *key, struct shared_event *eve
 }
 
 /* Removes a key that has expired, was cleared or is over the limit, and tells whoever relied on the table
- * for it. If there is no memory for an event that names the key, they are told to drop all keys. */
+ * for it. If there is no room for an event that names the key, they are told to drop all keys. */
 static void retire(struct tracking *tracking, struct tracked_key *key, int64_t now_ms) {
     bool is_current = key->generation == tracking->table->generation;
     bool is_broadcast = key->database != STORE_ALL_DATABASES;
     if (is_current && is_broadcast && key->deadline_ms > now_ms) {
         tracking->walk_due_ms = time_min(tracking->walk_due_ms, key->deadline_ms);
     } else if (is_current) {
-        struct shared_event *event = event_create(KIND_CHANGE, tracked_name(key), (struct bytes){0}, NULL);
+        struct shared_event draft = event_draft(KIND_CHANGE, tracked_name(key), (struct bytes){0});
+        struct shared_event *event = queue_budget_copy(tracking->queues, &draft);
         if (is_broadcast)
             topics_match(tracking->topics, TOPIC_BROADCAST, tracked_name(key), tell_members, event);
         tell_readers(key, event);
         if (event) event_release(event, &tracking->queues->clients->queued_bytes);
     }
     forget(tracking, key);
-}
-
-static bool is_over_limit(const struct tracking *tracking, size_t more_keys) {
-    const struct tracking_table *table = tracking->table;
-    size_t most_keys = tracking->most_keys;
-    return (most_keys && table->keys + more_keys > most_keys) ||
-           table->bytes > tracking->queues->max_client_buffers / BUDGET_SHARE;
 }
 
 void tracking_invalidate_all(struct tracking *tracking, int64_t now_ms) {
@@ -213,12 +241,13 @@ void tracking_route_change(struct tracking *tracking, struct shared_event *chang
 }
 
 /* Before the list of readers grows, those that have turned tracking off are removed from it. */
-static bool add_reader(struct tracking_table *table, struct tracked_key *key, struct tracker *reader) {
+static bool add_reader(struct tracking *tracking, struct tracked_key *key, struct tracker *reader) {
+    struct tracking_table *table = tracking->table;
     bool is_full = key->reader_count == key->reader_capacity;
     for (size_t i = key->reader_count; i-- > 0;) {
         if (key->readers[i] == reader) return true;
         if (!is_full || key->readers[i]->own) continue;
-        release_tracker(key->readers[i]);
+        release_tracker(tracking, key->readers[i]);
         tracking_table_remove_reader(table, key, i);
     }
     if (!tracking_table_add_reader(table, key, reader)) return false;
@@ -231,10 +260,10 @@ void tracking_route_read(struct tracking *tracking, struct shared_event *read) {
     struct tracker *reader = read->reader;
     struct tracked_key *key =
         reader->own ? tracking_table_touch(table, STORE_ALL_DATABASES, read->key, read->deadline_ms) : NULL;
-    if (!key || !add_reader(table, key, reader)) tell(reader, read, NULL);
-    table->marks[tracking_table_slot(table, read->key)]--;
-    release_tracker(reader);
-    for (int i = 0; i < KEYS_PER_SLICE && is_over_limit(tracking, 0); i++)
+    if (!key || !add_reader(tracking, key, reader)) tell(reader, read, NULL);
+    --*tracking_table_mark(table, read->key);
+    release_tracker(tracking, reader);
+    for (int i = 0; i < KEYS_PER_SLICE && is_over_limit(tracking, 0) && tracking_table_oldest(table); i++)
         retire(tracking, tracking_table_oldest(table), read->time_ms);
 }
 

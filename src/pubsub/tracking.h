@@ -1,6 +1,10 @@
 /* Client-side caching: which clients must be told when a key changes. Every function needs the router's
  * mutex, unless its comment says otherwise.
  *
+ * Memory. The table of tracked keys has a budget of its own, a quarter the size of max_client_buffers, which
+ * covers its slots too. Over that budget, or over tracking_max_keys, the least recently read key is
+ * invalidated.
+ *
  * Expiry. An item counts as missing from its deadline on, but the store reports the expiry only when it
  * frees the item, which may be much later. So the table of tracked keys keeps the deadline of each key
  * that was read. BCAST also covers keys that nobody has read, and relies on the sweep for those. The sweep
@@ -63,12 +67,16 @@ struct tracking {
     struct tracking_table *_Atomic table; /* NULL until a client turns tracking on */
     struct list trackers;
     _Atomic size_t tracker_count;
+    size_t stopped_trackers;  /* that tracked keys still refer to, so they count towards the table's bytes */
     _Atomic size_t most_keys; /* 0: any number */
     int64_t walk_due_ms;      /* the earliest deadline to broadcast that the table may lack */
 };
 
 void tracking_init(struct tracking *tracking, struct queue_budget *queues, const struct topics *topics);
 void tracking_destroy(struct tracking *tracking);
+
+/* Needs no mutex. The number of slots that suits the table's limits. */
+size_t tracking_wanted_slots(const struct tracking *tracking);
 
 /* Turns tracking on, or changes its mode. On success it takes over a reference to `target`. False when
  * memory is short. */

@@ -6,25 +6,63 @@
 
 #include "base/arithmetic.h"
 
-enum { POINTER_BYTES = sizeof(void *), ALLOCATOR_BYTES = 32, FIRST_HEAP_CAPACITY = 64 };
+enum {
+    POINTER_BYTES = sizeof(void *),
+    SLOT_BYTES = POINTER_BYTES + sizeof(uint32_t),
+    FIRST_HEAP_CAPACITY = 64
+};
 
-struct tracking_table *tracking_table_create(void) {
-    struct tracking_table *table = calloc(1, sizeof *table);
-    if (!table || getrandom(&table->seed, sizeof table->seed, 0) != sizeof table->seed) {
-        free(table);
-        return NULL;
+/* ---- Slots ---- */
+
+static uint32_t hash_of(const struct tracking_table *table, struct bytes name) {
+    return (uint32_t)XXH3_64bits_withSeed(name.data, name.length, table->seed);
+}
+
+static size_t slot_of(const struct tracking_table *table, uint32_t hash) {
+    return hash & (table->slot_count - 1);
+}
+
+_Atomic uint32_t *tracking_table_mark(const struct tracking_table *table, struct bytes name) {
+    return &table->marks[slot_of(table, hash_of(table, name))];
+}
+
+static void put_in_slot(struct tracking_table *table, struct tracked_key *key) {
+    size_t slot = slot_of(table, key->hash);
+    key->next = table->slots[slot];
+    table->slots[slot] = key;
+    table->marks[slot]++;
+}
+
+/* The slots and the marks are one allocation, whose pages are touched only as they are used. */
+bool tracking_table_resize(struct tracking_table *table, size_t slot_count) {
+    struct tracked_key **slots = (struct tracked_key **)calloc(slot_count, SLOT_BYTES);
+    if (!slots) return false;
+    free((void *)table->slots);
+    table->bytes = table->bytes - table->slot_count * SLOT_BYTES + slot_count * SLOT_BYTES;
+    table->slots = slots;
+    table->marks = (_Atomic uint32_t *)(void *)(slots + slot_count);
+    table->slot_count = slot_count;
+    LIST_EACH(link, &table->by_age) {
+        put_in_slot(table, CONTAINER_OF(link, struct tracked_key, by_age));
     }
+    return true;
+}
+
+struct tracking_table *tracking_table_create(size_t slot_count) {
+    struct tracking_table *table = calloc(1, sizeof *table);
+    if (!table) return NULL;
     list_init(&table->by_age);
-    return table;
+    if (getrandom(&table->seed, sizeof table->seed, 0) == sizeof table->seed &&
+        tracking_table_resize(table, slot_count))
+        return table;
+    free(table);
+    return NULL;
 }
 
 void tracking_table_destroy(struct tracking_table *table) {
+    free((void *)table->slots);
     free((void *)table->heap);
     free(table);
-}
-
-uint32_t tracking_table_slot(const struct tracking_table *table, struct bytes name) {
-    return (uint32_t)(XXH3_64bits_withSeed(name.data, name.length, table->seed) % TRACKING_SLOTS);
 }
 
 /* ---- Deadlines ---- */
@@ -47,11 +85,15 @@ static void sift(struct tracking_table *table, size_t index, struct tracked_key 
     place(table, index, key);
 }
 
-static bool reserve_in_heap(struct tracking_table *table) {
-    if (table->heap_count < table->heap_capacity) return true;
-    size_t capacity = size_max(2 * table->heap_capacity, FIRST_HEAP_CAPACITY);
+/* Makes room for one more deadline, and gives room back once most of it is unused. False when memory is
+ * short. */
+static bool fit_heap(struct tracking_table *table) {
+    size_t capacity = size_max(2 * table->heap_count, FIRST_HEAP_CAPACITY);
+    bool has_room = table->heap_count < table->heap_capacity;
+    if (has_room && capacity > table->heap_capacity / 2) return true;
     struct tracked_key **heap = (struct tracked_key **)realloc((void *)table->heap, capacity * POINTER_BYTES);
-    if (!heap) return false;
+    if (!heap) return has_room;
+    table->bytes = table->bytes - table->heap_capacity * POINTER_BYTES + capacity * POINTER_BYTES;
     table->heap = heap;
     table->heap_capacity = capacity;
     return true;
@@ -60,11 +102,12 @@ static bool reserve_in_heap(struct tracking_table *table) {
 /* ---- Keys ---- */
 
 static size_t bytes_of_key(const struct tracked_key *key) {
-    return ALLOCATOR_BYTES + sizeof *key + key->length + (size_t)key->reader_capacity * POINTER_BYTES;
+    return 2 * (size_t)MALLOC_OVERHEAD_BYTES + sizeof *key + key->length +
+           (size_t)key->reader_capacity * POINTER_BYTES;
 }
 
 struct tracked_key *tracking_table_find(struct tracking_table *table, int database, struct bytes name) {
-    struct tracked_key *key = table->slots[tracking_table_slot(table, name)];
+    struct tracked_key *key = table->slots[slot_of(table, hash_of(table, name))];
     while (key && !(key->generation == table->generation && key->database == database &&
                     bytes_equal(tracked_name(key), name)))
         key = key->next;
@@ -74,17 +117,14 @@ struct tracked_key *tracking_table_find(struct tracking_table *table, int databa
 static struct tracked_key *add(struct tracking_table *table, int database, struct bytes name) {
     struct tracked_key *key = malloc(sizeof *key + name.length);
     if (!key) return NULL;
-    uint32_t slot = tracking_table_slot(table, name);
-    *key = (struct tracked_key){.next = table->slots[slot],
-                                .deadline_ms = STORE_NEVER,
-                                .slot = slot,
+    *key = (struct tracked_key){.deadline_ms = STORE_NEVER,
+                                .hash = hash_of(table, name),
                                 .generation = table->generation,
                                 .length = (uint32_t)name.length,
                                 .database = (int8_t)database};
     bytes_copy(key->name, name);
     list_init(&key->by_age);
-    table->slots[slot] = key;
-    table->marks[slot]++;
+    put_in_slot(table, key);
     table->keys++;
     table->bytes += bytes_of_key(key);
     return key;
@@ -92,7 +132,7 @@ static struct tracked_key *add(struct tracking_table *table, int database, struc
 
 struct tracked_key *tracking_table_touch(struct tracking_table *table, int database, struct bytes name,
                                          int64_t deadline_ms) {
-    if (!reserve_in_heap(table)) return NULL;
+    if (!fit_heap(table)) return NULL;
     struct tracked_key *key = tracking_table_find(table, database, name);
     if (!key && !(key = add(table, database, name))) return NULL;
     list_remove(&key->by_age);
@@ -126,13 +166,15 @@ void tracking_table_remove_reader(struct tracking_table *table, struct tracked_k
 }
 
 void tracking_table_remove(struct tracking_table *table, struct tracked_key *key) {
-    struct tracked_key **link = &table->slots[key->slot];
+    size_t slot = slot_of(table, key->hash);
+    struct tracked_key **link = &table->slots[slot];
     while (*link != key) link = &(*link)->next;
     *link = key->next;
-    table->marks[key->slot]--;
+    table->marks[slot]--;
     list_remove(&key->by_age);
     if (key->deadline_ms != STORE_NEVER && key->heap_index != --table->heap_count)
         sift(table, key->heap_index, table->heap[table->heap_count]);
+    fit_heap(table);
     if (key->generation == table->generation) table->keys--, table->readings -= key->reader_count;
     table->bytes -= bytes_of_key(key);
     free((void *)key->readers);

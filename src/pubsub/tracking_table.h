@@ -3,16 +3,13 @@
 
 #include "pubsub/event.h"
 
-/* The slots never grow, so there is no pause to rebuild them. Their memory is touched only as it is used. */
-enum { TRACKING_SLOTS = 1 << 20 };
-
 struct tracked_key {
     struct tracked_key *next;
     struct list by_age;
     int64_t deadline_ms;
     struct tracker **readers;
     uint32_t reader_count, reader_capacity;
-    uint32_t slot, heap_index, generation, length;
+    uint32_t hash, heap_index, generation, length;
     int8_t database; /* STORE_ALL_DATABASES for a key that was read; any other marks a deadline for BCAST */
     char name[];
 };
@@ -21,23 +18,29 @@ struct tracking_table {
     uint64_t seed;
     uint32_t generation;       /* keys of an earlier generation were cleared, and only wait to be freed */
     size_t keys, readings;     /* of this generation */
-    size_t bytes;              /* of all generations */
+    size_t bytes;              /* all that the table has allocated */
     struct list by_age;        /* least recently read first */
     struct tracked_key **heap; /* a min-heap of the keys that have a deadline */
     size_t heap_count, heap_capacity;
     /* For each slot, the number of its keys plus the reads of such keys that are not routed yet. Writers
      * check this without the router's mutex: 0 means that no near cache holds their key. */
-    _Atomic uint32_t marks[TRACKING_SLOTS];
-    struct tracked_key *slots[TRACKING_SLOTS];
+    _Atomic uint32_t *marks;
+    struct tracked_key **slots;
+    size_t slot_count; /* a power of two */
 };
 
 /* NULL when memory is short. */
-struct tracking_table *tracking_table_create(void);
+struct tracking_table *tracking_table_create(size_t slot_count);
+
+/* The number of slots follows the limits and not the keys, so a filling table never pauses to be rebuilt.
+ * Nobody may use the marks meanwhile, and they must count no unrouted read. False when memory is short, with
+ * nothing changed. */
+bool tracking_table_resize(struct tracking_table *table, size_t slot_count);
 
 /* The table must be empty. */
 void tracking_table_destroy(struct tracking_table *table);
 
-uint32_t tracking_table_slot(const struct tracking_table *table, struct bytes name);
+_Atomic uint32_t *tracking_table_mark(const struct tracking_table *table, struct bytes name);
 
 /* NULL if there is none. */
 struct tracked_key *tracking_table_find(struct tracking_table *table, int database, struct bytes name);

@@ -6,7 +6,7 @@ from typing import Any
 
 from dialects import Push, Resp, require
 
-# Few, since each name ever tracked touches two pages of the daemon's fixed table, which has 12 MiB of them.
+# Few, so that reads and writes often meet, yet more than the daemon's tracking_max_keys.
 KEYS = 50
 
 

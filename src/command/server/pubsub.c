@@ -28,6 +28,16 @@ static bool parse_filter(const struct call *call, struct event_filter *filter) {
     return true;
 }
 
+/* A stream joins one topic for each type of event. */
+static bool claim_stream(const struct call *call, const struct event_filter *filter) {
+    struct bytes names[EVENT_TYPE_COUNT];
+    size_t count = 0;
+    for (unsigned type = 0; type < EVENT_TYPE_COUNT; type++)
+        if (filter->types & 1U << type)
+            names[count++] = type == EVENT_CLEAR ? bytes_of("*") : filter->pattern;
+    return subscription_claim(call, names, count);
+}
+
 void command_events(struct call *call) {
     struct event_filter filter = {.types = EVENT_ALL_TYPES};
     struct broker *broker = &call->service->broker;
@@ -35,7 +45,8 @@ void command_events(struct call *call) {
         reply_error(call->reply, "ERR this connection has subscriptions; RESET ends them");
         return;
     }
-    if (!parse_filter(call, &filter) || !subscription_start(call, true)) return;
+    if (!parse_filter(call, &filter) || !claim_stream(call, &filter) || !subscription_start(call, true))
+        return;
     if (broker_join_stream(broker, &call->session->client, &filter)) {
         reply_ok(call->reply);
     } else {
@@ -80,7 +91,8 @@ static void subscribe(const struct call *call, enum topic_kind kind) {
         reply_error(call->reply, "ERR a connection may have at most %d subscriptions", MOST_CHANNELS);
         return;
     }
-    if (!subscription_start(call, false)) return;
+    if (!subscription_claim(call, call->arguments + 1, call->count - 1) || !subscription_start(call, false))
+        return;
     for (size_t i = 1; i < call->count; i++) {
         if (broker_join(&call->service->broker, &call->session->client, kind, call->arguments[i])) {
             confirm(call, &call->arguments[i]);

@@ -9,7 +9,25 @@ enum { PUSHES_PER_TURN = 16384, TURN_BYTES_WHEN_TIGHT = 4 << 10, MOST_KEYS_IN_A_
 /* A decision is one call of event_queue_decide, which matches a slow glob for a while. */
 enum { PUSHES_PER_DECISION = 1024, DECISIONS_PER_FLUSH = 1024 };
 
+/* A client's first few subscriptions do not fail just because other clients fill the budget for a moment. */
+enum { ALWAYS_GRANTED_BYTES = 16 << 10 };
+
 /* ---- Starting and ending ---- */
+
+/* The claim lasts until the end of the turn, when session_charge counts what was really joined. */
+bool subscription_claim(const struct call *call, const struct bytes *names, size_t count) {
+    struct client *client = &call->session->client;
+    size_t bytes = 0, held = client->subscriber ? client->subscriber->memberships.held_bytes : 0;
+    for (size_t i = 0; i < count; i++) bytes += membership_bytes(names[i]);
+    /* Subscriptions last, so they leave a part of the budget free for requests and messages. */
+    size_t reserve = call->options->max_client_buffers / 8;
+    if (held + bytes > ALWAYS_GRANTED_BYTES &&
+        !queue_budget_has_room(&call->service->broker.router.queues, bytes + reserve))
+        return call_fail(call, "OOM these subscriptions do not fit in max_client_buffers");
+    clients_charge(&call->service->clients, client, counter_read(&client->held_bytes) + bytes,
+                   call->options->max_client_buffers);
+    return true;
+}
 
 bool subscription_start(const struct call *call, bool is_stream) {
     struct session *session = call->session;

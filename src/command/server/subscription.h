@@ -9,6 +9,10 @@ struct subscription {
     bool is_stream, was_probed;
 };
 
+/* Claims memory for topics with these names from max_client_buffers, before they are joined. False, after an
+ * error reply, if there is no room. */
+bool subscription_claim(const struct call *call, const struct bytes *names, size_t count);
+
 /* Does nothing if the session has a subscription. False, after an error reply, when memory is short. */
 bool subscription_start(const struct call *call, bool is_stream);
 

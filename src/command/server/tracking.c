@@ -5,6 +5,7 @@
 
 #include "base/arithmetic.h"
 #include "command/server/handlers.h"
+#include "command/server/subscription.h"
 
 enum { MOST_PREFIXES = 1024 };
 
@@ -224,6 +225,8 @@ static bool turn_on(const struct call *call, struct request_to_track *request) {
     if (!check_mode(call, request) || !check_prefixes(call, request)) return false;
     if (request->mode.broadcast && request->prefix_count == 0)
         request->prefixes[request->prefix_count++] = bytes_of("");
+    if (request->prefix_count && !subscription_claim(call, request->prefixes, request->prefix_count))
+        return false;
     struct broker *broker = &call->service->broker;
     struct target_search target = {.broker = broker, .id = (uint64_t)request->mode.redirect_id};
     if (target.id) clients_each(&call->service->clients, hold_if_sought, &target);
