@@ -187,6 +187,23 @@ static bool add_cells(struct editor *editor, const struct edit *edit) {
     return true;
 }
 
+struct collection_size editor_predict(const struct collection *collection, const struct edit *edit,
+                                      bool looks_up) {
+    struct collection_size size = {collection->count, collection->cell_bytes};
+    bool replaces = edit->kind == EDIT_REPLACE;
+    size_t rank = size_min(edit->start, collection->count);
+    for (struct bytes cells = edit->cells; cells.length > 0; rank += replaces) {
+        if (replaces && rank == collection->count) break;
+        struct bytes cell = cells_take(edit->type, &cells);
+        struct collection_cursor cursor;
+        const char *old = looks_up ? find_old_cell(collection, cell, rank, replaces, &cursor) : NULL;
+        if (looks_up && !is_wanted(edit, old, cell)) continue;
+        size.count += !old;
+        size.cell_bytes += size_excess(cell.length, old ? cell_at(edit->type, old).length : 0);
+    }
+    return size;
+}
+
 /* ---- Removing ---- */
 
 /* The bytes of `member` must not lie in the first tree, which is changed before they are last read. */
@@ -319,14 +336,17 @@ struct bytes editor_pack(struct editor *editor) {
     return (struct bytes){editor->packed, PACKED_HEADER_BYTES + collection->cell_bytes};
 }
 
-/* The weight is an estimate from the cells alone, not the trees' real memory. So it is the same after a
- * restart, however full the leaves are then. */
+size_t editor_tree_weight(enum item_type type, struct collection_size size) {
+    size_t load = size.cell_bytes + size.count * LEAF_OFFSET_BYTES;
+    size_t weight = round_up_to_pages(load + load / 8 + sizeof(struct node));
+    return size_min(type == ITEM_SORTED_SET ? 2 * weight : weight, UINT32_MAX);
+}
+
 struct large_value editor_large_value(const struct editor *editor) {
     const struct collection *collection = &editor->collection;
-    size_t load = collection->cell_bytes + collection->count * LEAF_OFFSET_BYTES;
-    size_t weight = round_up_to_pages(load + load / 8 + sizeof(struct node));
+    struct collection_size size = {collection->count, collection->cell_bytes};
     return (struct large_value){
-        .weight = (uint32_t)size_min(collection->type == ITEM_SORTED_SET ? 2 * weight : weight, UINT32_MAX),
+        .weight = (uint32_t)editor_tree_weight(collection->type, size),
         .change_number = collection->change_number,
         .count = (uint32_t)collection->count,
         .cell_bytes = (uint32_t)collection->cell_bytes,

@@ -48,3 +48,17 @@ void editor_undo(struct editor *editor);
  * has become small enough. */
 struct bytes editor_pack(struct editor *editor);
 struct large_value editor_large_value(const struct editor *editor);
+
+struct collection_size {
+    size_t count, cell_bytes;
+};
+
+/* The weight of a large collection. It is an estimate from the size alone, not the trees' real memory, so it
+ * is the same after a restart, however full the leaves are then. */
+size_t editor_tree_weight(enum item_type type, struct collection_size size);
+
+/* An upper bound on the size after an EDIT_PUT, EDIT_INSERT or EDIT_REPLACE. The quick form counts every cell
+ * as new. With `looks_up`, a cell that the edit would skip counts nothing, and one that replaces another
+ * counts only what it is longer. A shorter one earns no credit, since the edit may name its member again. */
+struct collection_size editor_predict(const struct collection *collection, const struct edit *edit,
+                                      bool looks_up);
