@@ -2,7 +2,7 @@
 #pragma once
 
 #include "store/insight/forecast.h"
-#include "store/insight/prefixes.h"
+#include "store/insight/top.h"
 #include "store/store.h"
 
 /* With everything locked, or before the store is shared; and again after each store_set_limits. A new store

@@ -13,9 +13,7 @@
 
 #include "base/compiler.h"
 #include "store/insight/forecast.h"
-#include "store/insight/hot_keys.h"
-#include "store/insight/large_items.h"
-#include "store/insight/prefixes.h"
+#include "store/insight/top.h"
 
 /* The monitor has a mapping of its own, so only the pages that traffic has touched are resident. */
 struct monitor {

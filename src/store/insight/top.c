@@ -1,9 +1,162 @@
-#include "store/insight/prefixes.h"
+#include "store/insight/top.h"
 
 #include <stdlib.h>
 #include <xxhash.h>
 
 #include "base/arithmetic.h"
+
+/* ---- Frequent hashes ---- */
+
+enum { BUCKET_SLOTS = 8, NO_SLOT = -1 };
+
+struct vote {
+    int slot;    /* NO_SLOT if the hash has not won a slot */
+    bool is_new; /* the slot has just changed hands, so the user must reset its data */
+};
+
+/* Each hash starts at its own slot of the bucket, so that newcomers do not all displace each other. */
+static int slot_at(uint64_t hash, unsigned probe) {
+    unsigned start = (unsigned)(hash >> 8) % FREQUENT_SLOTS;
+    return (int)(start / BUCKET_SLOTS * BUCKET_SLOTS + (start + probe) % BUCKET_SLOTS);
+}
+
+static int frequent_find(const struct frequent *frequent, uint64_t hash) {
+    for (unsigned probe = 0; probe < BUCKET_SLOTS; probe++) {
+        int slot = slot_at(hash, probe);
+        if (frequent->hashes[slot] == hash && frequent->votes[slot]) return slot;
+    }
+    return NO_SLOT;
+}
+
+static struct vote frequent_vote(struct frequent *frequent, uint64_t hash) {
+    int slot = frequent_find(frequent, hash);
+    if (slot != NO_SLOT) {
+        if (frequent->votes[slot] < UINT8_MAX) frequent->votes[slot]++;
+        return (struct vote){.slot = slot};
+    }
+    slot = slot_at(hash, 0);
+    for (unsigned probe = 1; probe < BUCKET_SLOTS; probe++)
+        if (frequent->votes[slot_at(hash, probe)] < frequent->votes[slot]) slot = slot_at(hash, probe);
+    if (frequent->votes[slot] > 1) {
+        frequent->votes[slot]--;
+        return (struct vote){.slot = NO_SLOT};
+    }
+    frequent->hashes[slot] = hash;
+    frequent->votes[slot] = 1;
+    return (struct vote){slot, true};
+}
+
+/* ---- Hot keys ---- */
+
+enum { PERIOD_MS = 60000 / HOT_PERIODS };
+
+static uint64_t sum_requests(const struct hot_key *key) {
+    uint64_t sum = 0;
+    for (size_t i = 0; i < HOT_PERIODS; i++) sum += key->requests[i];
+    return sum;
+}
+
+static void forget_old_periods(struct hot_keys *hot, int64_t now_ms) {
+    int64_t passed = time_min(now_ms / PERIOD_MS - hot->period, HOT_PERIODS);
+    if (passed <= 0) return;
+    hot->period = now_ms / PERIOD_MS;
+    for (size_t slot = 0; slot < FREQUENT_SLOTS; slot++) {
+        uint8_t *votes = &hot->frequent.votes[slot];
+        if (!*votes) continue;
+        for (int64_t i = 0; i < passed; i++) hot->keys[slot].requests[(hot->period - i) % HOT_PERIODS] = 0;
+        *votes = (uint8_t)(sum_requests(&hot->keys[slot]) ? (*votes + 1) / 2 : 0);
+    }
+}
+
+void hot_keys_count(struct hot_keys *hot, const struct store_key *key, uint32_t requests, int64_t now_ms) {
+    forget_old_periods(hot, now_ms);
+    struct vote vote = frequent_vote(&hot->frequent, key->hash);
+    if (vote.slot == NO_SLOT) return;
+    struct hot_key *entry = &hot->keys[vote.slot];
+    if (vote.is_new) {
+        struct bytes name = {key->name.data, size_min(key->name.length, TOP_KEY_BYTES)};
+        struct bytes start = {name.data, size_min(name.length, HOT_KEY_START_BYTES)};
+        *entry = (struct hot_key){.length = (uint32_t)key->name.length, .database = key->database};
+        bytes_copy(entry->start, start);
+        if (name.length > start.length)
+            memcpy(hot->rests[vote.slot], name.data + start.length, name.length - start.length);
+    }
+    /* Among many keys, some are sampled once or twice by pure chance. Those first samples are not scaled
+     * up. */
+    entry->requests[hot->period % HOT_PERIODS] += hot->frequent.votes[vote.slot] <= 2 ? 1 : requests;
+}
+
+void hot_keys_list(struct hot_keys *hot, int64_t now_ms, struct top_keys *top) {
+    forget_old_periods(hot, now_ms);
+    for (size_t slot = 0; slot < FREQUENT_SLOTS; slot++) {
+        const struct hot_key *key = &hot->keys[slot];
+        struct top_key *row = hot->frequent.votes[slot] ? top_keys_insert(top, sum_requests(key)) : NULL;
+        if (!row) continue;
+        row->length = key->length;
+        row->database = key->database;
+        memcpy(row->name, key->start, sizeof key->start);
+        memcpy(row->name + sizeof key->start, hot->rests[slot], sizeof hot->rests[slot]);
+    }
+}
+
+/* ---- Large items ---- */
+
+/* From EXACT_BYTES on, a size keeps only its exponent and top bits, like a float. So it fits in SIZE_BITS,
+ * and a growing item seldom rewrites its slot. */
+enum { SIZE_BITS = 24, SIZE_MASK = (1 << SIZE_BITS) - 1, EXACT_BYTES = 1 << 13, TOP_BITS = 6 };
+
+static uint64_t rounded(size_t bytes) {
+    if (bytes < EXACT_BYTES) return bytes;
+    unsigned power = floor_log2(bytes);
+    return EXACT_BYTES + (power << TOP_BITS) + (bytes >> (power - TOP_BITS));
+}
+
+static uint64_t slot_value(const struct large_items *large, size_t slot) {
+    return atomic_load_explicit(&large->slots[slot], memory_order_relaxed);
+}
+
+/* The position's own slot, or else the one of its bucket that has the smallest item. */
+static size_t choose_slot(const struct large_items *large, uint64_t position) {
+    size_t first = position * LARGE_BUCKET_SLOTS % LARGE_ITEM_SLOTS, smallest = first;
+    for (size_t slot = first; slot < first + LARGE_BUCKET_SLOTS; slot++) {
+        uint64_t value = slot_value(large, slot);
+        if (value >> SIZE_BITS == position) return slot;
+        if ((value & SIZE_MASK) < (slot_value(large, smallest) & SIZE_MASK)) smallest = slot;
+    }
+    return smallest;
+}
+
+bool large_items_note(struct large_items *large, uint64_t position, size_t bytes) {
+    size_t slot = choose_slot(large, position);
+    uint64_t old = slot_value(large, slot), size = rounded(bytes);
+    if (old >> SIZE_BITS == position ? size == (old & SIZE_MASK) : size <= (old & SIZE_MASK)) return false;
+    atomic_store_explicit(&large->slots[slot], size ? position << SIZE_BITS | size : 0, memory_order_relaxed);
+    size_t before = large->least_bytes, least = EXACT_BYTES;
+    if (size >= before && (old & SIZE_MASK) >= before && before > 0) return false;
+    for (slot = 0; slot < LARGE_ITEM_SLOTS && least > 1; slot++)
+        least = size_min(least, (slot_value(large, slot) & SIZE_MASK) + 1);
+    if (least != before) large->least_bytes = least;
+    return least != before;
+}
+
+bool large_items_position(const struct large_items *large, size_t slot, uint64_t *position) {
+    uint64_t value = slot_value(large, slot);
+    *position = value >> SIZE_BITS;
+    return value != 0;
+}
+
+bool large_items_have(const struct large_items *large, uint64_t position) {
+    uint64_t found = 0;
+    return large_items_position(large, choose_slot(large, position), &found) && found == position;
+}
+
+void large_items_copy(struct large_items *to, const struct large_items *from) {
+    to->least_bytes = from->least_bytes;
+    for (size_t slot = 0; slot < LARGE_ITEM_SLOTS; slot++)
+        atomic_store_explicit(&to->slots[slot], slot_value(from, slot), memory_order_relaxed);
+}
+
+/* ---- Prefixes: counting ---- */
 
 enum {
     MOST_PARTS = 8,
@@ -18,8 +171,6 @@ enum {
 static const double OUTSTANDING_WORD = 0.025, OUTSTANDING_NUMBER = 0.25;
 /* What a child counted before it won its slot stays with the parent. So small a remainder gets no row. */
 static const double NEGLIGIBLE_SHARE = 0.01;
-
-/* ---- Counting ---- */
 
 static bool is_separator(char byte) {
     return byte == ':' || byte == '_' || byte == '/' || byte == '.' || byte == '-' || byte == '|' ||
@@ -67,7 +218,7 @@ void prefixes_count(struct prefixes *prefixes, const struct store_key *key,
     }
 }
 
-/* ---- Choosing the rows ---- */
+/* ---- Prefixes: choosing the rows ---- */
 
 struct node {
     int parent;
