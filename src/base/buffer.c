@@ -38,6 +38,13 @@ OUT_OF_LINE char *buffer_grow(struct buffer *buffer, size_t room) {
         size_t capacity = buffer->capacity + buffer->capacity / 2;
         if (capacity < needed) capacity = needed;
         if (capacity < SMALLEST_CAPACITY) capacity = SMALLEST_CAPACITY;
+        if (buffer->payer) {
+            size_t had = buffer->capacity;
+            size_t growth =
+                buffer->failed ? 0 : buffer->payer->pay(buffer->payer, needed - had, capacity - had);
+            if (growth == 0) return fail(buffer);
+            capacity = had + growth;
+        }
         if (!reallocate(buffer, capacity)) return fail(buffer);
     }
     return buffer->memory + buffer->end;
@@ -66,5 +73,5 @@ void buffer_printf(struct buffer *buffer, const char *format, ...) {
 
 void buffer_free(struct buffer *buffer) {
     free(buffer->memory);
-    *buffer = (struct buffer){.limit = buffer->limit};
+    *buffer = (struct buffer){.limit = buffer->limit, .payer = buffer->payer};
 }

@@ -1,7 +1,8 @@
 /* A growing run of bytes: appended to at the back, consumed from the front. All zeros is an empty one.
  *
- * An append that finds no memory, or would pass `limit`, is dropped and sets `failed`. The flag stays, so
- * a writer appends freely and its owner checks once, before using the contents. */
+ * An append that finds no memory, would pass `limit`, or is refused by the payer, is dropped and sets
+ * `failed`. The flag stays, so a writer appends freely and its owner checks once, before using the contents.
+ */
 #pragma once
 
 #include <stdarg.h>
@@ -9,10 +10,17 @@
 #include "base/bytes.h"
 #include "base/compiler.h"
 
+/* Whoever answers for the memory that a buffer or an arena is about to allocate. */
+struct payer {
+    /* Returns by how many bytes the memory may grow, from `least` to `wished`, or 0 to refuse. */
+    size_t (*pay)(struct payer *payer, size_t least, size_t wished);
+};
+
 struct buffer {
     char *memory;
     size_t start, end, capacity; /* the contents are memory[start, end) */
     size_t limit;                /* the most that it grows to hold; 0: no limit */
+    struct payer *payer;         /* is asked before it grows; or NULL */
     bool failed;
     bool takes_attachments; /* it is the text of a struct output */
 };
@@ -76,5 +84,5 @@ static inline void buffer_clear(struct buffer *buffer) {
     buffer->failed = false;
 }
 
-/* Leaves an empty buffer with the same limit. */
+/* Leaves an empty buffer with the same limit and payer. */
 void buffer_free(struct buffer *buffer);
