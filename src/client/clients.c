@@ -127,7 +127,8 @@ static uint64_t weight_of(const struct client *client) {
 /* The highest goes first. 0 if closing it would free nothing more. */
 static uint64_t rank_of(const struct client *client) {
     if (client->written_off_bytes || counter_read(&client->held_bytes) == 0) return 0;
-    return client->killed ? UINT64_MAX : client->lacks_password ? UINT64_MAX / 2 : weight_of(client);
+    if (client->killed) return UINT64_MAX;
+    return client->lacks_password ? UINT64_MAX / 2 : client->no_evict ? 1 : weight_of(client);
 }
 
 static void find_first(void *context, struct client *client) {

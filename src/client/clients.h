@@ -37,8 +37,9 @@ struct client {
     _Atomic uint8_t database, resp_version;
     _Atomic bool in_transaction, subscribed, blocked;
     _Atomic bool lacks_password;
-    _Atomic bool holds_values;           /* see clients_set_holds_values */
-    _Atomic bool killed, should_recount; /* by any thread */
+    _Atomic bool no_evict, no_touch, reads_only; /* CLIENT NO-EVICT, CLIENT NO-TOUCH and READONLY */
+    _Atomic bool holds_values;                   /* see clients_set_holds_values */
+    _Atomic bool killed, should_recount;         /* by any thread */
 };
 
 struct clients {

@@ -58,6 +58,7 @@ struct session {
     struct blob *upload; /* during a turn, the turn's blob */
     enum reply_mode reply_mode;
     bool mimics_redis; /* it came in on redis_port */
+    bool is_local;     /* the client is on loopback or a Unix socket */
     bool authenticated;
     bool lacks_memory;        /* for the rest of its next request, which is to be refused */
     bool has_waited_to_write; /* so its next request does not wait again; see operation_must_wait */

@@ -28,18 +28,19 @@ enum key_use { NO_KEY, READS_KEY, CHANGES_KEY, CHANGES_ALL };
 static const struct {
     enum key_use use;
     void (*run[2])(const struct memcached_call *call); /* for the text protocol, and for the binary one */
+    bool is_meta;
 } handlers[] = {
     [MEMCACHED_RETRIEVE] = {READS_KEY, {memcached_retrieve, memcached_binary_get}},
     [MEMCACHED_STORE] = {CHANGES_KEY, {memcached_classic_store, memcached_binary_store}},
     [MEMCACHED_DELETE] = {CHANGES_KEY, {memcached_classic_delete, memcached_binary_delete}},
     [MEMCACHED_COUNT] = {CHANGES_KEY, {memcached_classic_count, memcached_binary_count}},
     [MEMCACHED_TOUCH] = {CHANGES_KEY, {memcached_classic_touch, memcached_binary_get}},
-    [MEMCACHED_META_GET] = {READS_KEY, {memcached_meta_get}},
-    [MEMCACHED_META_SET] = {CHANGES_KEY, {memcached_meta_set}},
-    [MEMCACHED_META_DELETE] = {CHANGES_KEY, {memcached_meta_delete}},
-    [MEMCACHED_META_COUNT] = {CHANGES_KEY, {memcached_meta_count}},
-    [MEMCACHED_META_DEBUG] = {READS_KEY, {memcached_meta_debug}},
-    [MEMCACHED_META_NOTHING] = {NO_KEY, {run_nothing, run_nothing}},
+    [MEMCACHED_META_GET] = {READS_KEY, {memcached_meta_get}, .is_meta = true},
+    [MEMCACHED_META_SET] = {CHANGES_KEY, {memcached_meta_set}, .is_meta = true},
+    [MEMCACHED_META_DELETE] = {CHANGES_KEY, {memcached_meta_delete}, .is_meta = true},
+    [MEMCACHED_META_COUNT] = {CHANGES_KEY, {memcached_meta_count}, .is_meta = true},
+    [MEMCACHED_META_DEBUG] = {READS_KEY, {memcached_meta_debug}, .is_meta = true},
+    [MEMCACHED_META_NOTHING] = {NO_KEY, {run_nothing, run_nothing}, .is_meta = true},
     [MEMCACHED_FLUSH] = {CHANGES_ALL, {memcached_flush, memcached_flush}},
     [MEMCACHED_STATS] = {NO_KEY, {memcached_stats, memcached_stats}},
     [MEMCACHED_VERSION] = {NO_KEY, {memcached_version, memcached_version}},
@@ -65,6 +66,8 @@ static inline struct operation operation_of(const struct memcached_call *call) {
 
 static inline void run(const struct memcached_call *call, struct operation *operation) {
     atomic_store_explicit(&call->session->client.last_command, operation->name, memory_order_relaxed);
+    if (handlers[call->request->action].is_meta && !call->request->is_binary)
+        executor_count(call->executor, SERVICE_MEMCACHED_META, 1);
     operation_begin(call->executor, operation);
     handlers[call->request->action].run[call->request->is_binary](call);
     operation_end(call->executor, operation);

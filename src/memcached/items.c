@@ -181,9 +181,12 @@ static enum memcached_outcome store_on_condition(const struct memcached_call *ca
 }
 
 enum memcached_outcome memcached_store(const struct memcached_call *call) {
-    if (!memcached_overwrites(call->request)) return store_on_condition(call);
-    enum memcached_outcome outcome = put_value(call, call->request->exptime);
-    if (UNLIKELY(outcome != OUTCOME_DONE)) store_delete(call->access, call->key);
+    bool overwrites = memcached_overwrites(call->request);
+    enum memcached_outcome outcome =
+        overwrites ? put_value(call, call->request->exptime) : store_on_condition(call);
+    if (LIKELY(outcome == OUTCOME_DONE)) return outcome;
+    if (outcome == OUTCOME_NO_ROOM) executor_count(call->executor, SERVICE_MEMCACHED_NO_MEMORY, 1);
+    if (overwrites) store_delete(call->access, call->key);
     return outcome;
 }
 

@@ -22,6 +22,7 @@ bool connection_create(struct worker *worker, const struct arrival *arrival) {
         return false;
     }
     address_format(connection->session.client.peer, arrival->peer);
+    connection->session.is_local = address_is_local(arrival->peer);
     list_init(&connection->mail_link);
     worker->connection_count++;
     worker_post(worker, &connection->mail_link);

@@ -120,12 +120,14 @@ static bool open_connection(struct connection *connection) {
     struct worker *worker = connection->worker;
     char peer[ADDRESS_TEXT_BYTES];
     memcpy(peer, connection->session.client.peer, sizeof peer);
+    bool is_local = connection->session.is_local;
     enum listener_kind kind = connection->listener->kind;
     const struct session_dialect *dialect = kind == LISTENER_MEMCACHED ? &memcached_dialect
                                             : kind == LISTENER_REDIS   ? &redis_port_dialect
                                                                        : &redis_dialect;
     session_start(&connection->session, &worker->executor, dialect, peer, connection->listener->name,
                   connection_wake);
+    connection->session.is_local = is_local;
     list_append(&worker->connections, &connection->link);
     watcher_init(&connection->watcher, worker->base, connection->transport.socket, on_event, connection);
     executor_count(&worker->executor,

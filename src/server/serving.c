@@ -55,9 +55,15 @@ OUT_OF_LINE static void recount_values(struct connection *connection) {
 static void charge(struct connection *connection) {
     if (UNLIKELY(connection->output.attached_bytes || connection->session.client.holds_values))
         recount_values(connection);
-    session_charge(&connection->session,
-                   input_held_bytes(&connection->input) + output_held_bytes(&connection->output) +
-                       transport_unsent_bytes(&connection->transport) + connection->loose_share_bytes);
+    size_t input_bytes = input_held_bytes(&connection->input);
+    size_t output_bytes = output_held_bytes(&connection->output) +
+                          transport_unsent_bytes(&connection->transport) + connection->loose_share_bytes;
+    if (UNLIKELY(input_bytes + output_bytes)) {
+        struct runtime *runtime = &connection->worker->executor.service->runtime;
+        recent_peak_note(&runtime->input_bytes, input_bytes);
+        recent_peak_note(&runtime->output_bytes, output_bytes);
+    }
+    session_charge(&connection->session, input_bytes + output_bytes);
 }
 
 /* ---- Ending ---- */

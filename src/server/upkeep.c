@@ -4,7 +4,7 @@
 
 #include "base/arithmetic.h"
 #include "base/malloc_heap.h"
-#include "pubsub/near_caches.h"
+#include "pubsub/broker.h"
 #include "server/compression_thread.h"
 #include "server/process.h"
 #include "server/systemd.h"

@@ -10,6 +10,7 @@
 #include "pubsub/broker.h"
 #include "service/command_stats.h"
 #include "service/password.h"
+#include "service/runtime.h"
 #include "service/slowlog.h"
 #include "service/unknown_commands.h"
 
@@ -51,6 +52,7 @@ enum service_counter {
     SERVICE_BYTES_IN,
     SERVICE_BYTES_OUT,
     SERVICE_EVENTS_LOST,
+    SERVICE_YIELDS, /* turns that ended because their time was up */
     /* For memcached's `stats`: */
     SERVICE_MEMCACHED_DELETE_HITS,
     SERVICE_MEMCACHED_DELETE_MISSES,
@@ -65,6 +67,8 @@ enum service_counter {
     SERVICE_MEMCACHED_TOUCH_MISSES,
     SERVICE_MEMCACHED_FLUSHES,
     SERVICE_MEMCACHED_TOO_LARGE,
+    SERVICE_MEMCACHED_NO_MEMORY,
+    SERVICE_MEMCACHED_META,
     SERVICE_MEMCACHED_AUTHS,
     SERVICE_MEMCACHED_AUTH_ERRORS,
     SERVICE_COUNTER_COUNT,
@@ -88,6 +92,7 @@ struct service {
     struct unknown_commands unknown_commands;
     _Atomic uint64_t commands_per_second; /* see service_measure_rate */
 
+    struct runtime runtime;
     struct clients clients;
     struct password password;
     struct slowlog slowlog;

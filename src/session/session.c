@@ -3,7 +3,6 @@
 #include <stdio.h>
 
 #include "base/log.h"
-#include "command/server/pushes.h"
 #include "command/server/subscription.h"
 #include "command/server/tracking.h"
 #include "command/transaction.h"
@@ -75,7 +74,10 @@ static enum session_status run_turn(struct session *session, struct session_turn
         int64_t now_ns = store_now_ns(session->executor->access);
         if (LIKELY(!turn->ends_ns)) turn->ends_ns = now_ns + TURN_NS;
         turn->is_over = now_ns >= turn->ends_ns;
-        if (UNLIKELY(turn->is_over)) return SESSION_BUSY;
+        if (UNLIKELY(turn->is_over)) {
+            executor_count(session->executor, SERVICE_YIELDS, 1);
+            return SESSION_BUSY;
+        }
         if (UNLIKELY(session->task) && (status = step_task(session, turn)) != SESSION_IDLE) return status;
         if (UNLIKELY(session->closing)) return SESSION_DONE;
         if (session_has_mail(session)) pushes_deliver(session, turn);
