@@ -84,6 +84,14 @@ void hot_keys_count(struct hot_keys *hot, const struct store_key *key, uint32_t 
     /* Among many keys, some are sampled once or twice by pure chance. Those first samples are not scaled
      * up. */
     entry->requests[hot->period % HOT_PERIODS] += hot->frequent.votes[vote.slot] <= 2 ? 1 : requests;
+    entry->last_ms = now_ms;
+}
+
+struct key_heat hot_keys_heat(struct hot_keys *hot, uint64_t hash, int64_t now_ms) {
+    forget_old_periods(hot, now_ms);
+    int slot = frequent_find(&hot->frequent, hash);
+    if (slot == NO_SLOT) return (struct key_heat){0};
+    return (struct key_heat){sum_requests(&hot->keys[slot]), hot->keys[slot].last_ms};
 }
 
 void hot_keys_list(struct hot_keys *hot, int64_t now_ms, struct top_keys *top) {

@@ -61,6 +61,7 @@ struct hot_keys {
     int64_t period; /* the latest */
     struct frequent frequent;
     struct hot_key {
+        int64_t last_ms; /* of the latest sample */
         uint32_t requests[HOT_PERIODS];
         uint32_t length;
         uint8_t database;
@@ -72,6 +73,13 @@ struct hot_keys {
 
 /* Counts one sample, which stands for this many requests. */
 void hot_keys_count(struct hot_keys *hot, const struct store_key *key, uint32_t requests, int64_t now_ms);
+
+struct key_heat {
+    uint64_t requests; /* in the last minute; 0 if the key is not among the hot ones */
+    int64_t last_ms;
+};
+
+struct key_heat hot_keys_heat(struct hot_keys *hot, uint64_t hash, int64_t now_ms);
 
 void hot_keys_list(struct hot_keys *hot, int64_t now_ms, struct top_keys *top);
 
