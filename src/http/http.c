@@ -8,6 +8,7 @@
 
 #include "base/clock.h"
 #include "base/loop.h"
+#include "base/thread.h"
 #include "http/listener.h"
 #include "http/request.h"
 #include "service/stats.h"
@@ -51,7 +52,6 @@ static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
 
 static void *run(void *context) {
     struct http *http = context;
-    pthread_setname_np(pthread_self(), "mayfly-http");
     event_base_dispatch(http->site.base);
     return NULL;
 }
@@ -88,13 +88,12 @@ static bool equip(struct http *http, struct service *service, const struct http_
 struct http *http_start(struct service *service, const struct http_options *options,
                         struct failure *failure) {
     struct http *http = calloc(1, sizeof *http);
-    bool is_equipped = http && equip(http, service, options);
-    int error = is_equipped ? pthread_create(&http->thread, NULL, run, http) : errno;
-    if (is_equipped && error == 0) {
+    if (!http || !equip(http, service, options)) {
+        failure_set(failure, "cannot start the HTTP listener: %s", strerror(errno));
+    } else if (thread_start(&http->thread, "mayfly-http", run, http, failure)) {
         http->is_running = true;
         return http;
     }
-    failure_set(failure, "cannot start the HTTP listener: %s", strerror(error));
     http_stop(http);
     return NULL;
 }
