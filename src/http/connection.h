@@ -8,8 +8,26 @@
 #include "http/body.h"
 #include "http/conditions.h"
 #include "http/framing.h"
-#include "http/site.h"
+#include "http/guard.h"
+#include "http/history.h"
 #include "protocol/output.h"
+
+struct http_connection;
+
+/* What all HTTP connections share. Only the HTTP thread touches it, except that any thread may ring the
+ * doorbell. */
+struct site {
+    struct executor executor;
+    struct event_base *base;
+    int doorbell; /* an eventfd */
+    struct known_hosts hosts;
+    struct history history;
+    size_t stream_count;
+    struct list connections;
+    size_t connection_count;
+    void (*read_request)(struct http_connection *connection);
+    bool is_loading; /* the store is off limits, and only probes are answered */
+};
 
 enum phase {
     PHASE_HEAD,    /* idle, or a head is arriving */

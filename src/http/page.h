@@ -11,8 +11,3 @@ struct page_file {
 
 /* Generated. One with no path ends them. */
 extern const struct page_file page_files[];
-
-/* "/" is the page itself. NULL if there is none. */
-const struct page_file *page_find(struct bytes path);
-
-const char *page_content_type(const struct page_file *file);

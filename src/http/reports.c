@@ -1,10 +1,15 @@
-/* The statistics, as JSON and for Prometheus. */
+/* The routes that report on the cache: statistics as JSON and for Prometheus, FORECAST and TOP. */
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "base/version.h"
+#include "command/operation.h"
+#include "command/server/insight.h"
 #include "http/encoding.h"
 #include "http/routes.h"
 #include "service/stats.h"
+
+/* ---- Statistics ---- */
 
 bool route_stats(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
     (void)url, (void)refusal;
@@ -38,6 +43,8 @@ bool route_history(struct http_connection *connection, const struct url *url, st
     respond_with(connection, TYPE_JSON, &body);
     return true;
 }
+
+/* ---- Metrics ---- */
 
 /* Prometheus wants the unit at the end of a name. */
 static const char *metric_name(const struct statistic *statistic) {
@@ -130,5 +137,85 @@ bool route_metrics(struct http_connection *connection, const struct url *url, st
     append_labelled(&body, &stats);
     append_commands(&body, connection->site->executor.service);
     respond_with(connection, "text/plain; version=0.0.4; charset=utf-8", &body);
+    return true;
+}
+
+/* ---- FORECAST and TOP ---- */
+
+struct key_sample_task {
+    struct http_task task;
+    struct store_key_sample *key_sample;
+};
+
+/* As in the list of items, "id" is the name percent-encoded, since it may not be text. */
+static void write_name(struct reply *reply, const char *field, struct bytes name) {
+    struct buffer json = {0};
+    json_append_string(&json, name);
+    reply_word(reply, field);
+    reply_json(reply, buffer_contents(&json));
+    buffer_clear(&json);
+    percent_append(&json, name);
+    reply_word(reply, "id");
+    reply_string(reply, buffer_contents(&json));
+    reply->out->failed |= json.failed;
+    buffer_free(&json);
+}
+
+bool route_forecast(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    (void)url, (void)refusal;
+    struct forecast_point points[FORECAST_POINTS];
+    enum forecast_result result = store_forecast(connection->site->executor.access, points);
+    struct buffer body = {0};
+    struct reply reply = {.out = &body, .framing = FRAMING_LINE};
+    reply_map(&reply, 1);
+    reply_word(&reply, result == FORECAST_OK ? "forecast" : "why_none");
+    if (result == FORECAST_OK) {
+        insight_reply_forecast(&reply, points);
+    } else {
+        reply_word(&reply, insight_why_no_forecast(result));
+    }
+    respond_with(connection, TYPE_JSON, &body);
+    return true;
+}
+
+static void advance_key_sample(struct http_connection *connection) {
+    struct executor *executor = &connection->site->executor;
+    executor_tick(executor);
+    const struct key_sample_report *report = store_key_sample_advance(
+        executor->access, CONTAINER_OF(connection->task, struct key_sample_task, task)->key_sample, SLICE_NS);
+    if (!report) {
+        http_connection_step_after(connection, 0);
+        return;
+    }
+    struct buffer body = {0};
+    struct reply reply = {.out = &body, .framing = FRAMING_LINE};
+    struct name_writer names = {2, write_name};
+    reply_map(&reply, 2);
+    reply_word(&reply, "prefixes");
+    insight_reply_prefixes(&reply, report, names);
+    reply_word(&reply, "keys");
+    insight_reply_keys(&reply, report, names);
+    respond_with(connection, TYPE_JSON, &body);
+}
+
+static void end_key_sample(struct http_connection *connection) {
+    struct key_sample_task *task = CONTAINER_OF(connection->task, struct key_sample_task, task);
+    free(task->key_sample);
+    free(task);
+}
+
+bool route_top(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    struct executor *executor = &connection->site->executor;
+    uint64_t rows = TOP_USUAL_ROWS;
+    if (!url_number(url, "limit", 1, TOP_MOST_ROWS, &rows, refusal)) return false;
+    if (!executor->options.insight)
+        return refusal_set(refusal, STATUS_CONFLICT, "%s", insight_why_no_forecast(FORECAST_OFF));
+    struct key_sample_task *task = malloc(sizeof *task);
+    if (!task) return refusal_for_memory(refusal);
+    *task = (struct key_sample_task){{advance_key_sample, end_key_sample},
+                                     store_key_sample_create(executor->access, rows)};
+    connection->task = &task->task;
+    if (!task->key_sample) return refusal_for_memory(refusal);
+    advance_key_sample(connection);
     return true;
 }

@@ -11,8 +11,7 @@ void routes_serve(struct http_connection *connection);
 typedef bool route_handler(struct http_connection *connection, const struct url *url,
                            struct refusal *refusal);
 
-route_handler route_get_key, route_put_key, route_delete_key; /* keys.c */
-route_handler route_items;                                    /* items.c */
-route_handler route_events;                                   /* stream.c */
-route_handler route_forecast, route_top;                      /* insight.c */
-route_handler route_stats, route_history, route_metrics;      /* reports.c */
+route_handler route_get_key, route_put_key, route_delete_key;                       /* keys.c */
+route_handler route_items;                                                          /* items.c */
+route_handler route_events;                                                         /* stream.c */
+route_handler route_stats, route_history, route_metrics, route_forecast, route_top; /* reports.c */
