@@ -4,10 +4,10 @@
 
 #include "service/service.h"
 
-/* Less than this is held without a claim. */
+/* A body up to this size needs no claim. */
 enum { BODY_UNCLAIMED_BYTES = 64 << 10 };
 
-/* Its owner sets the claim's `wake` and `context`, and leaves the rest zero. */
+/* The body's owner sets the claim's `wake` and `context`, and leaves the rest zero. */
 struct body {
     size_t length;
     size_t declared_bytes; /* 0 for chunks */
@@ -24,18 +24,18 @@ static inline struct bytes body_contents(const struct body *body) {
     return body->blob ? (struct bytes){blob_data(body->blob), body->length} : buffer_contents(&body->buffer);
 }
 
-/* Before `more` bytes are appended. If false, it is woken when it may ask again. */
+/* Call before appending `more` bytes. If false, the claim's `wake` tells when to ask again. */
 bool body_reserve(struct body *body, struct executor *executor, size_t more);
 
 /* False when memory is short. */
 bool body_append(struct body *body, struct bytes piece);
 
-/* Moves what it has into a blob of this size, if memory allows. */
+/* Moves the body's bytes into a blob of this size, if memory allows. */
 void body_move_to_blob(struct body *body, struct store_access *access, size_t bytes);
 
-/* False after a few seconds in which an upload hardly grew while others waited for memory. One that has a
- * claim is to be asked again at `check_at_ms`. */
+/* False after a few seconds in which an upload hardly grew while others waited for memory. For a body that
+ * has a claim, call this again at `check_at_ms`. */
 bool body_keeps_pace(struct body *body, struct executor *executor);
 
-/* Leaves it empty. It is not woken afterwards. */
+/* Leaves the body empty. Its `wake` is not called afterwards. */
 void body_free(struct body *body, struct executor *executor);

@@ -25,7 +25,7 @@ void http_connection_set_reading(struct http_connection *connection, bool is_rea
     }
 }
 
-void http_connection_step_after(struct http_connection *connection, int64_t delay_ms) {
+void http_connection_resume_after(struct http_connection *connection, int64_t delay_ms) {
     struct timeval delay = timeval_of_ms(delay_ms);
     watch(connection, connection->timer, &delay);
 }
@@ -42,17 +42,17 @@ int64_t http_connection_timeout_ms(const struct http_connection *connection) {
     return idle_timeout_ms ? time_min(idle_timeout_ms, LONGEST_TIMEOUT_MS) : LONGEST_TIMEOUT_MS;
 }
 
-static void step(struct http_connection *connection) {
+static void resume(struct http_connection *connection) {
     if (connection->client.killed) {
         http_connection_close(connection);
     } else if (connection->task) {
-        connection->task->step(connection);
+        connection->task->resume(connection);
     } else if (connection->phase < PHASE_TASK) {
         connection->site->read_request(connection);
     }
 }
 
-/* Their memory goes before this one takes more. */
+/* Frees the memory of connections that were killed, before this connection takes more. */
 static void close_killed_others(const struct http_connection *connection) {
     LIST_EACH(link, &connection->site->connections) {
         struct http_connection *other = CONTAINER_OF(link, struct http_connection, link);
@@ -66,7 +66,7 @@ static void on_timer(evutil_socket_t socket, short what, void *context) {
     if (connection->phase == PHASE_CLOSING) {
         http_connection_close(connection);
     } else {
-        step(connection);
+        resume(connection);
     }
 }
 
@@ -81,7 +81,7 @@ static void wake_client(struct client *client) {
 }
 
 void http_connection_attend(struct http_connection *connection) {
-    if (atomic_exchange(&connection->is_woken, false)) step(connection);
+    if (atomic_exchange(&connection->is_woken, false)) resume(connection);
 }
 
 /* ---- Memory ---- */
@@ -99,7 +99,7 @@ void http_connection_charge(struct http_connection *connection, size_t bytes) {
     connection->is_registered = is_large;
 }
 
-/* The charge goes before the next upload is let in, or for a moment both would count. */
+/* The charge is dropped before body_free lets the next upload in. Otherwise both would count for a moment. */
 static void end_work(struct http_connection *connection) {
     if (connection->task && connection->task->end) connection->task->end(connection);
     connection->task = NULL;
@@ -124,7 +124,8 @@ static bool would_block(ssize_t result) {
     return result < 0 && (errno == EAGAIN || errno == EINTR);
 }
 
-/* It reads only when its input holds no whole request, so the end of the input drops none. */
+/* A connection reads only while its input holds no whole request. So closing it at the end of the input loses
+ * no request. */
 static void on_readable(evutil_socket_t socket, short what, void *context) {
     (void)what;
     struct http_connection *connection = context;
@@ -138,7 +139,7 @@ static void on_readable(evutil_socket_t socket, short what, void *context) {
     buffer_append(&connection->input, bytes, (size_t)length);
     connection->heard_ms = clock_monotonic_ms();
     close_killed_others(connection);
-    step(connection);
+    resume(connection);
 }
 
 /* Closing with input unread would reset the connection, and a client that is still sending would never see
@@ -148,19 +149,19 @@ static void linger(struct http_connection *connection) {
     shutdown(connection->socket, SHUT_WR);
     buffer_free(&connection->input);
     http_connection_set_reading(connection, true);
-    http_connection_step_after(connection, LINGER_MS);
+    http_connection_resume_after(connection, LINGER_MS);
 }
 
 static void on_all_sent(struct http_connection *connection) {
     event_del(connection->writable);
-    if (connection->phase == PHASE_STREAM) http_connection_step_after(connection, 0);
+    if (connection->phase == PHASE_STREAM) http_connection_resume_after(connection, 0);
     if (connection->phase != PHASE_SENDING) return;
     bool keeps_alive = connection->request.keeps_alive;
     forget_request(connection);
     if (keeps_alive) {
         http_connection_enter(connection, PHASE_HEAD);
         close_killed_others(connection);
-        step(connection);
+        resume(connection);
     } else {
         linger(connection);
     }

@@ -31,20 +31,20 @@ struct site {
 
 enum phase {
     PHASE_HEAD,    /* idle, or a head is arriving */
-    PHASE_HELD,    /* it waits after wrong passwords, or for the saved data to load */
-    PHASE_BODY,    /* admitted */
+    PHASE_HELD,    /* the request waits after wrong passwords, or for the saved data to load */
+    PHASE_BODY,    /* the request was admitted, and its body is arriving */
     PHASE_TASK,    /* the answer is being made */
-    PHASE_SENDING, /* it is all in the output */
+    PHASE_SENDING, /* the whole answer is in the output */
     PHASE_STREAM,  /* an answer with no end */
     PHASE_CLOSING, /* the client is given time to read the last answer */
 };
 
 enum method { METHOD_GET, METHOD_PUT, METHOD_DELETE }; /* GET stands for HEAD too */
 
-/* An answer that takes more than one turn of the loop. */
+/* The work on an answer that takes more than one turn. */
 struct http_task {
-    void (*step)(struct http_connection *connection);
-    /* Optional. Frees it: it has been answered, or the client has gone. */
+    void (*resume)(struct http_connection *connection);
+    /* Optional. Frees the task, once the request has been answered or the client has gone. */
     void (*end)(struct http_connection *connection);
 };
 
@@ -79,34 +79,35 @@ struct http_connection {
     _Atomic bool is_woken;
 };
 
-/* Takes over the socket, unless memory is short. It is among the site's connections until it is closed. */
+/* Adds a connection to the site, which takes over the socket. False when memory is short. */
 bool http_connection_open(struct site *site, int socket, const struct sockaddr *peer);
 
-/* Frees it, so not from within one of its own steps. Those use client_kill. */
+/* Frees the connection at once. Code that runs in the connection's own turn calls client_kill instead. */
 void http_connection_close(struct http_connection *connection);
 
-/* Stops reading, and the timer. */
+/* Begins a phase, with reading and the timer both stopped. */
 void http_connection_enter(struct http_connection *connection, enum phase phase);
 
-/* For a whole head, and for silence in a body or an answer. */
+/* How long a whole head may take, and how long a body or an answer may stand still. */
 int64_t http_connection_timeout_ms(const struct http_connection *connection);
 
-/* While it reads, each arrival is a step. */
+/* While a connection is reading, it is resumed whenever bytes arrive. */
 void http_connection_set_reading(struct http_connection *connection, bool is_reading);
 
 /* Large bodies and answers count against max_client_buffers, as other clients' do. */
 void http_connection_charge(struct http_connection *connection, size_t bytes);
 
-/* Sends what is in the output. A stream's task has a step when that is done. */
+/* Sends what is in the output. A stream's task is resumed once all of it has been sent. */
 void http_connection_flush(struct http_connection *connection);
 
 /* The output has the whole answer. Ends the request's task, and frees its body. */
 void http_connection_finish(struct http_connection *connection);
 
-/* A step is the task's, or before that the site's `read_request`. With no delay, it comes after the other
- * connections have had their turn. */
-void http_connection_step_after(struct http_connection *connection, int64_t delay_ms);
+/* To resume a connection is to run its task, or the site's `read_request` if it has no task yet. With no
+ * delay, that happens after the other connections have had their turn. */
+void http_connection_resume_after(struct http_connection *connection, int64_t delay_ms);
 
-/* Any thread, with any lock held: has the HTTP thread call http_connection_attend, which is a step. */
+/* Any thread, with any lock held: has the HTTP thread call http_connection_attend, which resumes the
+ * connection. */
 void http_connection_wake(void *context);
 void http_connection_attend(struct http_connection *connection);

@@ -6,7 +6,7 @@
 enum { FRAMING_MAX_SIZE_LINE_BYTES = 4 << 10 };
 
 struct body_framing {
-    enum { AT_SIZE, AT_DATA, AT_DATA_END, AT_TRAILER, AT_END } place;
+    enum { AT_SIZE, AT_DATA, AT_DATA_END, AT_TRAILER, AT_END } part;
     bool is_chunked;
     uint64_t data_bytes; /* still to come, of the body or the chunk */
     size_t trailer_bytes;

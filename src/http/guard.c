@@ -23,7 +23,7 @@ static bool is_same_text(struct bytes a, struct bytes b) {
     return a.length == b.length && strncasecmp(a.data, b.data, a.length) == 0;
 }
 
-/* Nobody can point such a name at us through DNS. */
+/* These are the names that no attacker can point at us through DNS. */
 static bool is_address_or_localhost(struct bytes name) {
     bool is_ipv6 = name.length > 2 && name.data[0] == '[' && name.data[name.length - 1] == ']';
     if (is_ipv6) name = text_take(&(struct bytes){name.data + 1, name.length - 2}, '%');
@@ -82,7 +82,7 @@ static bool check_site(const struct known_hosts *hosts, const struct head *head,
     return refusal_set(refusal, STATUS_FORBIDDEN, "another site's page may not use mayfly");
 }
 
-/* False if the header offers none. The user name of Basic counts for nothing. */
+/* False if the header has no password. Basic's user name is ignored. */
 static bool read_password(struct bytes header, char decoded[HEAD_MAX_HEADER_BYTES], struct bytes *password) {
     if (!header.data) return false;
     struct bytes scheme = text_take(&header, ' ');
@@ -142,7 +142,8 @@ void guard_check(struct executor *executor, const struct known_hosts *hosts, str
                  const struct head *head, struct admission *admission) {
     struct refusal *refusal = &admission->refusal;
     struct bytes path = head_path(head->target);
-    /* Load balancers probe these under names of their own, and they tell nothing. */
+    /* Load balancers probe these two paths under host names of their own, and the answers give nothing away.
+     */
     bool is_probe = (text_is(path, "/healthz") || text_is(path, "/livez")) && !text_is(head->method, "PUT");
     admission->is_probe = is_probe;
     admission->answer_at_ms = 0;

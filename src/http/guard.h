@@ -17,7 +17,7 @@ struct visitor {
 
 struct admission {
     bool granted, is_probe;
-    struct refusal refusal; /* if not */
+    struct refusal refusal; /* unless it is granted */
     int64_t answer_at_ms;   /* nothing at all may be sent before this; 0: no wait */
 };
 

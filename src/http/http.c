@@ -27,7 +27,7 @@ struct http_listener {
     struct event *acceptable[]; /* one for each socket */
 };
 
-/* Those who come meanwhile wait in the backlog. Trouble that goes on is logged once. */
+/* Clients who connect during the pause wait in the backlog. Trouble that goes on is logged once. */
 static void pause_accepting(struct http_listener *listener, const char *why) {
     int64_t now_ms = clock_monotonic_ms();
     if (listener->last_trouble_ms == 0 || now_ms - listener->last_trouble_ms > QUIET_MS)
@@ -44,18 +44,18 @@ static bool pause_if_full(struct http_listener *listener) {
     return is_full;
 }
 
-static bool has_had_its_turn(const struct http_connection *connection, int64_t now_ms) {
+static bool has_overstayed(const struct http_connection *connection, int64_t now_ms) {
     bool is_idle = connection->phase == PHASE_HEAD || connection->site->is_loading;
     return connection->phase != PHASE_STREAM &&
            now_ms - connection->phase_started_ms > (is_idle ? IDLE_TOO_LONG_MS : BUSY_TOO_LONG_MS);
 }
 
-/* So that idle and slow clients cannot keep a health check out. */
+/* Closes idle and slow connections, so that they cannot keep a health check out. */
 static void make_room(struct site *site) {
     int64_t now_ms = clock_monotonic_ms();
     LIST_EACH(link, &site->connections) {
         struct http_connection *connection = CONTAINER_OF(link, struct http_connection, link);
-        if (has_had_its_turn(connection, now_ms)) http_connection_close(connection);
+        if (has_overstayed(connection, now_ms)) http_connection_close(connection);
     }
 }
 
@@ -170,7 +170,7 @@ static bool copy_hosts(struct known_hosts *hosts, const struct http_options *opt
     return true;
 }
 
-/* With a cached clock, a timeout set after a slow step would be partly used up already. */
+/* With a cached clock, a timeout set after a slow turn would be partly used up already. */
 static struct event_base *create_loop(void) {
     return loop_create(EVENT_BASE_FLAG_NO_CACHE_TIME);
 }

@@ -1,5 +1,5 @@
 /* /api/items: a page of keys. The walk runs in slices between other requests, and stops when its time is up.
- */
+ * It takes a batch of candidates from the store, and then sifts them by the pattern with no lock held. */
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -20,7 +20,7 @@ enum {
     LISTING_SLICE_NS = NS_PER_MS,
     MOST_WORK_NS = 200 * NS_PER_MS, /* of CPU time, so that a busy machine gives the same pages */
     MOST_WAIT_MS = 2000,
-    QUICK_STEP_NS = LISTING_SLICE_NS / 10,
+    QUICK_BATCH_NS = LISTING_SLICE_NS / 10,
     LARGEST_EFFORT = 256,
     GLOB_EFFORT = 4 << 10,
 };
@@ -33,16 +33,16 @@ struct listing {
     uint64_t cursor;               /* by rank, the matches to pass over; in a scan, the next position */
     struct store_ranking *ranking; /* NULL in a scan */
     uint64_t passed_over;
-    uint64_t scan_width; /* the most positions that a step takes */
-    size_t effort;       /* about how many items a step looks at */
+    uint64_t scan_width; /* the most positions that a batch takes */
+    size_t effort;       /* about how many items a batch looks at */
     int64_t now_ms, ends_ms, worked_ns;
 
-    struct buffer candidates;      /* of the last step: each a struct candidate and its key */
+    struct buffer candidates;      /* of the last batch: each a struct candidate and its key */
     struct glob_progress progress; /* in the first of them */
-    struct scan_step {
+    struct scan_batch {
         uint64_t end, row_count_before;
         size_t length_before;
-    } step; /* of a scan: the one that found them */
+    } batch; /* in a scan: the batch that the candidates came from */
     bool has_advanced;
     struct buffer rows;
     uint64_t row_count, examined;
@@ -78,7 +78,8 @@ static bool is_full(const struct listing *listing) {
     return listing->row_count >= listing->limit || buffer_length(&listing->rows) >= FULL_PAGE_BYTES;
 }
 
-/* A pattern can be slow on long keys, so the last word on it comes when the shard is unlocked. */
+/* A pattern can be slow on long keys. So under the shard's lock, a key is dropped only if a glance shows that
+ * it cannot match. */
 static enum store_visit visit(void *context, const struct store_item *item) {
     struct listing *listing = context;
     struct candidate candidate = {item->key.length, store_item_bytes(item), item->metadata.deadline_ms,
@@ -108,7 +109,7 @@ static bool is_sifting(const struct listing *listing) {
     return buffer_length(&listing->candidates) > 0;
 }
 
-/* False if a key takes long, and the next step must go on with it. */
+/* False if a key takes long, and the next call must go on with it. */
 static bool sift_candidates(struct listing *listing) {
     struct buffer *candidates = &listing->candidates;
     listing->rows.failed |= candidates->failed;
@@ -128,8 +129,8 @@ static bool sift_candidates(struct listing *listing) {
     return true;
 }
 
-/* Both steps give false once the page is complete. */
-static bool step_by_rank(struct store_access *access, struct listing *listing) {
+/* Both of these return false once the page is complete. */
+static bool advance_by_rank(struct store_access *access, struct listing *listing) {
     for (size_t i = 0; i < listing->effort; i++) {
         if (!is_sifting(listing))
             listing->reached_end = !store_ranking_next(access, listing->ranking, visit, listing);
@@ -146,38 +147,40 @@ static void scan_for_candidates(struct store_access *access, struct listing *lis
                               .visit = visit,
                               .context = listing};
     store_scan(access, &scan, listing->effort);
-    listing->step = (struct scan_step){scan.cursor, listing->row_count, buffer_length(&listing->rows)};
+    listing->batch = (struct scan_batch){scan.cursor, listing->row_count, buffer_length(&listing->rows)};
 }
 
-static void take_step_back(struct listing *listing) {
-    buffer_truncate(&listing->rows, listing->step.length_before);
-    listing->row_count = listing->step.row_count_before;
+static void take_batch_back(struct listing *listing) {
+    buffer_truncate(&listing->rows, listing->batch.length_before);
+    listing->row_count = listing->batch.row_count_before;
 }
 
-/* A cursor cannot stop within a step. One that finds too much is taken back, and tried at half the width. */
-static bool step_by_scan(struct store_access *access, struct listing *listing) {
+/* A batch's keys come in no order, so a page cannot end within a batch. A batch that finds too much is taken
+ * back, and tried again at half the width. */
+static bool advance_by_scan(struct store_access *access, struct listing *listing) {
     if (!is_sifting(listing)) scan_for_candidates(access, listing);
     if (!sift_candidates(listing)) return true;
     if (listing->overflowed) {
-        take_step_back(listing);
+        take_batch_back(listing);
         listing->overflowed = false;
-        listing->scan_width = (listing->step.end - listing->cursor + 1) / 2;
+        listing->scan_width = (listing->batch.end - listing->cursor + 1) / 2;
         return true;
     }
-    listing->cursor = listing->step.end;
+    listing->cursor = listing->batch.end;
     listing->has_advanced = true;
     listing->reached_end = listing->cursor == STORE_SCAN_END;
     return !listing->reached_end && !is_full(listing);
 }
 
-/* Other HTTP clients wait for a step, so steps grow only while they are quick. */
+/* Other HTTP clients wait for a batch, so batches grow only while they are quick. */
 static bool walk_for_a_slice(struct store_access *access, struct listing *listing) {
     int64_t started_ns = clock_monotonic_ns();
     for (int64_t before_ns = started_ns; before_ns - started_ns < LISTING_SLICE_NS;) {
         bool was_sifting = is_sifting(listing);
-        if (!(listing->ranking ? step_by_rank(access, listing) : step_by_scan(access, listing))) return false;
+        if (!(listing->ranking ? advance_by_rank(access, listing) : advance_by_scan(access, listing)))
+            return false;
         int64_t after_ns = clock_monotonic_ns();
-        bool was_quick = !was_sifting && !is_sifting(listing) && after_ns - before_ns < QUICK_STEP_NS;
+        bool was_quick = !was_sifting && !is_sifting(listing) && after_ns - before_ns < QUICK_BATCH_NS;
         listing->effort =
             was_quick ? size_min(2 * listing->effort, LARGEST_EFFORT) : (listing->effort + 1) / 2;
         before_ns = after_ns;
@@ -208,7 +211,7 @@ static void respond_with_page(struct http_connection *connection, const struct l
     respond_with(connection, TYPE_JSON, &body);
 }
 
-static void step(struct http_connection *connection) {
+static void resume(struct http_connection *connection) {
     struct listing *listing = CONTAINER_OF(connection->task, struct listing, task);
     struct store_access *access = connection->site->executor.access;
     listing->now_ms = executor_tick(&connection->site->executor);
@@ -216,12 +219,13 @@ static void step(struct http_connection *connection) {
     bool goes_on = !listing->reached_end && walk_for_a_slice(access, listing);
     listing->worked_ns += clock_thread_cpu_ns() - before_ns;
     bool has_time = listing->worked_ns < MOST_WORK_NS && listing->now_ms < listing->ends_ms;
-    /* A scan's first step is its smallest. Unless that is finished, asking again would get no further. */
+    /* A scan always finishes its first batch, which is the smallest. Otherwise the client would ask again
+     * with the same cursor, and get no further. */
     if (goes_on && (has_time || (!listing->ranking && !listing->has_advanced))) {
-        http_connection_step_after(connection, 0);
+        http_connection_resume_after(connection, 0);
         return;
     }
-    if (!listing->ranking && is_sifting(listing)) take_step_back(listing);
+    if (!listing->ranking && is_sifting(listing)) take_batch_back(listing);
     respond_with_page(connection, listing, goes_on);
 }
 
@@ -245,7 +249,7 @@ static bool read_order(const struct url *url, struct listing *listing, struct re
 bool route_items(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
     struct listing *listing = malloc(sizeof *listing);
     if (!listing) return refusal_for_memory(refusal);
-    *listing = (struct listing){.task = {step, end},
+    *listing = (struct listing){.task = {resume, end},
                                 .limit = DEFAULT_LIMIT,
                                 .scan_width = STORE_SCAN_END,
                                 .effort = 1,
@@ -261,6 +265,6 @@ bool route_items(struct http_connection *connection, const struct url *url, stru
     store_get_stats(connection->site->executor.access, &stats);
     listing->total = stats.database_items[listing->database];
     listing->reached_end = listing->total == 0;
-    step(connection);
+    resume(connection);
     return true;
 }

@@ -246,7 +246,7 @@ struct wait_task {
     struct write_wait *wait;
 };
 
-static void step_wait(struct http_connection *connection) {
+static void resume_wait(struct http_connection *connection) {
     struct executor *executor = &connection->site->executor;
     int64_t now_ms = executor_tick(executor), retry_at_ms = 0;
     enum session_status status =
@@ -254,7 +254,7 @@ static void step_wait(struct http_connection *connection) {
     if (status == SESSION_IDLE) {
         routes_serve(connection);
     } else {
-        http_connection_step_after(connection, status == SESSION_BLOCKED ? retry_at_ms - now_ms : 0);
+        http_connection_resume_after(connection, status == SESSION_BLOCKED ? retry_at_ms - now_ms : 0);
     }
 }
 
@@ -277,9 +277,9 @@ static bool must_wait(struct http_connection *connection, const struct operation
         if (wait) write_wait_end(wait);
         return false;
     }
-    *task = (struct wait_task){{step_wait, end_wait}, wait};
+    *task = (struct wait_task){{resume_wait, end_wait}, wait};
     connection->task = &task->task;
-    http_connection_step_after(connection, 0);
+    http_connection_resume_after(connection, 0);
     return true;
 }
 

@@ -184,7 +184,7 @@ static void advance_key_sample(struct http_connection *connection) {
     const struct key_sample_report *report = store_key_sample_advance(
         executor->access, CONTAINER_OF(connection->task, struct key_sample_task, task)->key_sample, SLICE_NS);
     if (!report) {
-        http_connection_step_after(connection, 0);
+        http_connection_resume_after(connection, 0);
         return;
     }
     struct buffer body = {0};

@@ -6,10 +6,11 @@
 #include "http/routes.h"
 #include "http/text.h"
 
-/* During a load, so that a brief one fails no probe. */
+/* How long a probe waits for the saved data to load, so that a brief load fails no probe. */
 enum { PROBE_WAIT_MS = 200 };
 
-/* What follows a request that was not read to its end cannot be understood. */
+/* Also closes the connection: the request was not read to its end, so nobody knows where the next one starts.
+ */
 static void refuse(struct http_connection *connection) {
     struct http_request *request = &connection->request;
     const struct refusal *refusal = &request->admission.refusal;
@@ -28,7 +29,7 @@ static void refuse_as_slow(struct http_connection *connection, const char *why) 
 
 static void await_input(struct http_connection *connection, int64_t delay_ms) {
     http_connection_set_reading(connection, true);
-    http_connection_step_after(connection, delay_ms);
+    http_connection_resume_after(connection, delay_ms);
 }
 
 /* ---- The head ---- */
@@ -86,10 +87,10 @@ static void await_admission(struct http_connection *connection, int64_t now_ms) 
     int64_t due_ms = is_loading && admission->is_probe ? connection->phase_started_ms + PROBE_WAIT_MS
                                                        : admission->answer_at_ms;
     if (due_ms > now_ms) {
-        http_connection_step_after(connection, due_ms - now_ms);
+        http_connection_resume_after(connection, due_ms - now_ms);
     } else if (!admission->granted) {
         refuse(connection);
-    } else if (!is_loading || admission->is_probe) { /* any other is woken when the load ends */
+    } else if (!is_loading || admission->is_probe) { /* other requests are woken when the load ends */
         http_connection_enter(connection, PHASE_BODY);
         if (request->expects_continue && buffer_length(&connection->input) == 0)
             response_continue(connection);
@@ -133,8 +134,9 @@ static void await_more_body(struct http_connection *connection, int64_t now_ms) 
 
 static void read_body(struct http_connection *connection, int64_t now_ms) {
     struct body *body = &connection->body;
-    if (body->claim.is_queued) connection->heard_ms = now_ms; /* the silence was ours */
-    bool has_body = connection->request.framing.place != AT_END;
+    if (body->claim.is_queued)
+        connection->heard_ms = now_ms; /* the client was silent because we did not read */
+    bool has_body = connection->request.framing.part != AT_END;
     if (has_body && !body_reserve(body, &connection->site->executor, buffer_length(&connection->input))) {
         http_connection_set_reading(connection, false);
         return;

@@ -54,7 +54,7 @@ void respond_without_body(struct http_connection *connection, enum status status
     http_connection_finish(connection);
 }
 
-/* `blob` is optional, and has the body in it. */
+/* `blob` is the one that the body lies in, or NULL. */
 static void respond_with_bytes(struct http_connection *connection, enum status status,
                                const char *content_type, struct bytes body, struct blob *blob) {
     struct buffer *out = &connection->output.text;

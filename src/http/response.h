@@ -6,7 +6,7 @@
 void response_add_header(struct http_connection *connection, const char *name, const char *value);
 void response_add_number(struct http_connection *connection, const char *name, uint64_t number);
 
-/* Asks for the body. The answer is still to come. */
+/* Sends 100 Continue, which asks for the body. The answer is still to come. */
 void response_continue(struct http_connection *connection);
 
 void respond_without_body(struct http_connection *connection, enum status status);
@@ -18,9 +18,9 @@ void respond_with(struct http_connection *connection, const char *content_type, 
 void respond_with_blob(struct http_connection *connection, const char *content_type, struct bytes value,
                        struct blob *blob);
 
-/* The reason, as a line of plain text. */
+/* The body is the reason, as a line of plain text. */
 void respond_with_refusal(struct http_connection *connection, const struct refusal *refusal);
 
-/* An answer that goes on until the client leaves. Its task has a step whenever a part has been sent. */
+/* An answer that goes on until the client leaves. Its task is resumed whenever a part has been sent. */
 void response_start_stream(struct http_connection *connection);
 void response_send_part(struct http_connection *connection, const struct buffer *part);

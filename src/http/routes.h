@@ -6,8 +6,8 @@
 
 void routes_serve(struct http_connection *connection);
 
-/* Answers, or leaves a task on the connection that will; or gives false, and the refusal is sent for it. The
- * executor has just ticked. */
+/* A handler answers the request, or leaves a task on the connection that will answer. If it returns false,
+ * the refusal is sent as the answer. The executor has just ticked. */
 typedef bool route_handler(struct http_connection *connection, const struct url *url,
                            struct refusal *refusal);
 

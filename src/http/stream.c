@@ -10,7 +10,7 @@ enum {
     MOST_STREAMS = 16,
     HIGHEST_RATE = 1000000,
     CHUNK_BYTES = 64 << 10,
-    EVENTS_PER_STEP = 65536,
+    EVENTS_PER_SLICE = 65536,
     HEARTBEAT_MS = 15000,
     REST_MS = 100,
 };
@@ -88,7 +88,7 @@ static void take(struct executor *executor, struct stream *stream, const struct 
 
 /* False if it has emptied the queue. */
 static bool collect(struct executor *executor, struct stream *stream, struct buffer *out) {
-    for (int count = 0; count < EVENTS_PER_STEP && buffer_length(out) < CHUNK_BYTES; count++) {
+    for (int count = 0; count < EVENTS_PER_SLICE && buffer_length(out) < CHUNK_BYTES; count++) {
         if (!event_queue_refill(stream->queue)) return false;
         const struct delivery *next = event_queue_peek(stream->queue, 0);
         if (next->is_undecided) {
@@ -101,7 +101,7 @@ static bool collect(struct executor *executor, struct stream *stream, struct buf
     return true;
 }
 
-static void step(struct http_connection *connection) {
+static void resume(struct http_connection *connection) {
     struct stream *stream = stream_of(connection);
     /* Until the socket has taken the last chunk, events wait in their bounded queue. */
     if (output_length(&connection->output) > 0) return;
@@ -109,7 +109,7 @@ static void step(struct http_connection *connection) {
     int64_t quiet_ms = now_ms - stream->last_sent_ms;
     /* While it is over its rate a stream rests between chunks, so that a flood costs this thread little. */
     if (stream->is_flooded && quiet_ms < REST_MS) {
-        http_connection_step_after(connection, REST_MS - quiet_ms);
+        http_connection_resume_after(connection, REST_MS - quiet_ms);
         return;
     }
     struct buffer text = {0};
@@ -123,7 +123,7 @@ static void step(struct http_connection *connection) {
         stream->last_sent_ms = now_ms;
         response_send_part(connection, &text);
     } else {
-        http_connection_step_after(connection, has_more ? 0 : HEARTBEAT_MS - quiet_ms);
+        http_connection_resume_after(connection, has_more ? 0 : HEARTBEAT_MS - quiet_ms);
     }
     buffer_free(&text);
 }
@@ -167,7 +167,7 @@ bool route_events(struct http_connection *connection, const struct url *url, str
     struct stream *stream = malloc(sizeof *stream);
     if (!stream) return refusal_for_memory(refusal);
     int64_t now_ms = store_now_ms(connection->site->executor.access);
-    *stream = (struct stream){.task = {step, end},
+    *stream = (struct stream){.task = {resume, end},
                               .database = STORE_ALL_DATABASES,
                               .last_sent_ms = now_ms,
                               .allowed_until_ms = now_ms - MS_PER_SECOND};

@@ -61,7 +61,7 @@ void command_randomkey(struct call *call) {
 
 void command_dbsize(struct call *call) {
     struct store_stats stats;
-    store_lock_all(call->access); /* or it would count half of another thread's step */
+    store_lock_all(call->access); /* otherwise the count could include half of another thread's step */
     store_get_stats(call->access, &stats);
     store_unlock(call->access);
     reply_integer(call->reply, (int64_t)stats.database_items[session_database(call->session)]);

@@ -16,9 +16,9 @@ struct walk {
     size_t effort_left;
     int64_t now_ms;
     uint64_t count;
-    struct buffer found;           /* each key after its length */
-    struct buffer undecided;       /* likewise: those that are matched with nothing locked */
-    struct glob_progress progress; /* in the first of them */
+    struct buffer found;     /* each key after its length */
+    struct buffer undecided; /* likewise: keys that take long to match, which is done with nothing locked */
+    struct glob_progress progress; /* in the first undecided key */
     void (*finish)(struct walk *walk);
     unsigned unwanted_types; /* a bit for each */
     struct bytes pattern;
