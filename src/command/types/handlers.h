@@ -49,6 +49,15 @@ command_handler command_hscan, command_sscan, command_zscan;
 command_handler command_del, command_exists, command_touch, command_type, command_rename, command_renamenx,
     command_randomkey, command_dbsize, command_flushdb, command_flushall, command_memory_usage;
 
+/* copy.c */
+/* The key that a COPY or a MOVE writes to. If the database is not valid, which the handler will then say, it
+ * is the key of that name in the session's database. */
+struct store_key copy_destination(const struct call *call);
+
+/* object.c */
+command_handler command_object_encoding, command_object_freq, command_object_idletime,
+    command_object_refcount, command_object_help;
+
 /* expire.c */
 command_handler command_expire, command_pexpire, command_expireat, command_pexpireat, command_persist,
     command_ttl, command_pttl, command_expiretime, command_pexpiretime;
