@@ -16,3 +16,8 @@ struct shared_library {
 
 /* Returns a handle for dlsym and dlclose, or NULL with the system's reason. */
 void *shared_library_load(struct shared_library library, struct failure *failure);
+
+/* Makes one loaded library call `replacement` wherever it calls `symbol`, such as "malloc". The rest of the
+ * process is not affected. No thread may be running in the library meanwhile. */
+bool shared_library_redirect(void *handle, const char *symbol, void (*replacement)(void),
+                             struct failure *failure);

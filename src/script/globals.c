@@ -34,10 +34,6 @@ static int refuse_unknown_global(lua_State *state) {
                       name ? name : "?");
 }
 
-static int refuse_missing_cjson(lua_State *state) {
-    return luaL.error(state, "cjson is not available: the server lacks the package lua-cjson");
-}
-
 /* Wrappers */
 
 static int call_original(lua_State *state) {
@@ -136,6 +132,37 @@ static int protected_call(lua_State *state) {
     return 2;
 }
 
+/* LuaJIT's own calls the handler before the stack unwinds. After an error that the guard's hook raised, that
+ * would be with the hook turned off. Scripts cannot look at the stack, so they lose nothing by the delay. */
+static int call_with_handler(lua_State *state) {
+    enum { FUNCTION = 1, HANDLER };
+    luaL.checktype(state, HANDLER, LUA_TFUNCTION);
+    lua.pushvalue(state, FUNCTION);
+    lua.insert(state, HANDLER + 1);
+    bool passed = lua.pcall(state, lua.gettop(state) - HANDLER - 1, LUA_MULTRET, 0) == 0;
+    if (passed) {
+        lua.remove(state, HANDLER);
+    } else if (lua.pcall(state, 1, 1, 0) != 0) {
+        stack_pop(state, 1);
+        lua.pushstring(state, "error in error handling");
+    }
+    lua.pushboolean(state, passed);
+    lua.replace(state, FUNCTION);
+    return lua.gettop(state);
+}
+
+/* In LuaJIT 2.1.0-beta3, the count of results can overflow, and so can the index. */
+static int unpack_range(lua_State *state) {
+    luaL.checktype(state, 1, LUA_TTABLE);
+    int64_t first = (int)truncate_number(luaL.optnumber(state, 2, 1));
+    int64_t last = (int)truncate_number(luaL.optnumber(state, 3, (lua_Number)lua.objlen(state, 1)));
+    if (first > last) return 0;
+    if (last - first >= LUAI_MAXCSTACK || !lua.checkstack(state, (int)(last - first + 1)))
+        return luaL.error(state, "too many results to unpack");
+    for (int64_t i = first; i <= last; i++) lua.rawgeti(state, 1, (int)i);
+    return (int)(last - first + 1);
+}
+
 static int return_failure(lua_State *state, const char *message) {
     lua.pushnil(state);
     lua.pushstring(state, message);
@@ -202,9 +229,9 @@ static void push_library(lua_State *state, lua_CFunction open) {
 
 static void open_base(lua_State *state) {
     static const char *const kept[] = {
-        "_VERSION", "assert",   "collectgarbage", "error",  "gcinfo", "getmetatable", "ipairs",
-        "next",     "pairs",    "rawequal",       "rawget", "rawset", "select",       "setmetatable",
-        "tonumber", "tostring", "type",           "unpack", "xpcall",
+        "_VERSION", "assert",       "collectgarbage", "error",    "gcinfo", "getmetatable",
+        "ipairs",   "next",         "pairs",          "rawequal", "rawget", "rawset",
+        "select",   "setmetatable", "tonumber",       "tostring", "type",
     };
     lua.pushvalue(state, GLOBALS);
     for (size_t i = 0; i < COUNT_OF(kept); i++) {
@@ -218,6 +245,8 @@ static void open_base(lua_State *state) {
     wrap(state, "pairs", read_copy_of_view);
     wrap(state, "collectgarbage", collect_for_this_script);
     stack_set_function(state, "pcall", protected_call);
+    stack_set_function(state, "xpcall", call_with_handler);
+    stack_set_function(state, "unpack", unpack_range);
     stack_set_function(state, "loadstring", load_text);
     stack_pop(state, 1);
 }
@@ -262,14 +291,7 @@ static void open_libraries(lua_State *state) {
     stack_set_function(state, "clock", read_cpu_seconds);
     publish(state, "os");
 
-    if (cjson_library.handle) {
-        json_open(state);
-    } else {
-        lua.createtable(state, 0, 0);
-        lua.createtable(state, 0, 1);
-        stack_set_function(state, "__index", refuse_missing_cjson);
-        lua.setmetatable(state, -2);
-    }
+    json_open(state);
     publish(state, "cjson");
     msgpack_open(state);
     publish(state, "cmsgpack");

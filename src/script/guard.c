@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/thread.h"
 
 /* musl has this name, which is the kernel's. Older glibcs have only the field behind it. */
 #ifndef sigev_notify_thread_id
@@ -15,7 +16,12 @@
 
 enum {
     INSTRUCTIONS_PER_CHECK = 1000,
-    MOST_STACK_BYTES = 512 << 10, /* LuaJIT does not limit calls that go through C, as gsub's do */
+    /* LuaJIT does not limit calls that go through C, as gsub's do. The other half of the thread's stack is
+     * for what runs unchecked on top: a command, or the bounded recursion of the parser, a pattern or cjson.
+     */
+    MOST_STACK_BYTES = THREAD_LEAST_STACK_BYTES / 2,
+    /* Lua's own stack, less two of the largest frames and the slots that a hook takes. */
+    MOST_STACK_SLOTS = LUAI_MAXSTACK - 600,
     ALARM_NS = 50 * NS_PER_MS,
     SHUTDOWN_GRACE_MS = 100,
     WRITER_SHUTDOWN_GRACE_MS = 2000,
@@ -34,8 +40,7 @@ _Noreturn void guard_stop(struct guard *guard, enum guard_verdict verdict) {
 
 static void *allocate(void *context, void *memory, size_t old_size, size_t size) {
     struct guard *guard = context;
-    if (UNLIKELY(size > old_size + guard_room(guard) && !guard->may_overdraw))
-        guard_stop(guard, GUARD_MEMORY_LIMIT);
+    if (UNLIKELY(size > old_size + guard_room(guard))) guard_stop(guard, GUARD_MEMORY_LIMIT);
     sig_atomic_t was_sheltered = guard->is_sheltered;
     guard->is_sheltered = true;
     atomic_signal_fence(memory_order_seq_cst);
@@ -135,11 +140,19 @@ void guard_check_limits(struct guard *guard, lua_State *state) {
     }
 }
 
+/* The LuaJITs from September 2023 to February 2024, one of which Ubuntu 24.04 packages, write past the end of
+ * Lua's stack when a call overflows it. So the hook raises that error itself, a little earlier. LuaJIT gives
+ * a hook the slot at which the frame starts, in `i_ci`. */
+static void check_lua_stack(lua_State *state, const lua_Debug *event) {
+    if (UNLIKELY(event->i_ci + lua.gettop(state) > MOST_STACK_SLOTS)) luaL.error(state, "stack overflow");
+}
+
 static void on_hook(lua_State *state, lua_Debug *event) {
     struct guard *guard = running;
     if (guard->is_sheltered) return;
     if (event->event == LUA_HOOKCOUNT) check_time(guard, clock_monotonic_ns());
     guard_check_limits(guard, state);
+    if (event->event == LUA_HOOKCALL) check_lua_stack(state, event);
 }
 
 static int on_panic(lua_State *state) {
@@ -162,7 +175,7 @@ enum guard_verdict guard_run(struct guard *guard, struct guard_limits limits, in
     guard->deadline_ns = now_ns + limits.timeout_ms * NS_PER_MS;
     guard->stack_floor = (uintptr_t)__builtin_frame_address(0) - MOST_STACK_BYTES;
     guard->verdict = GUARD_PASSED;
-    guard->is_overdue = guard->is_sheltered = guard->may_overdraw = false;
+    guard->is_overdue = guard->is_sheltered = false;
     plan_collection(guard);
     atomic_store_explicit(&guard->phase, PHASE_READING, memory_order_relaxed);
     if (sigsetjmp(guard->exit, 0) == 0) {

@@ -49,8 +49,7 @@ struct guard {
     /* Set around code that a signal must not jump out of: commands, and whatever calls malloc. It
      * suspends the time limit, so no Lua error may unwind past the code that clears it. */
     volatile sig_atomic_t is_sheltered;
-    bool may_overdraw; /* the memory limit is not enforced */
-    bool has_written;  /* set when the script ends */
+    bool has_written; /* set when the script ends */
     unsigned leftovers;
 };
 

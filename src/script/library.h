@@ -14,9 +14,10 @@
 #define CORE_FUNCTIONS(X) \
     X(atpanic) X(call) X(checkstack) X(close) X(concat) X(createtable) X(error) X(gc) X(getallocf) X(getfield) \
     X(getinfo) X(getmetatable) X(getstack) X(gettop) X(insert) X(isnumber) X(newstate) X(newuserdata) X(next) \
-    X(pcall) X(pushboolean) X(pushcclosure) X(pushfstring) X(pushlstring) X(pushnil) X(pushnumber) \
-    X(pushstring) X(pushvalue) X(rawget) X(rawgeti) X(rawset) X(rawseti) X(replace) X(setallocf) X(setfield) \
-    X(sethook) X(setmetatable) X(settop) X(toboolean) X(tolstring) X(tonumber) X(touserdata) X(type) X(typename)
+    X(objlen) X(pcall) X(pushboolean) X(pushcclosure) X(pushfstring) X(pushlstring) X(pushnil) X(pushnumber) \
+    X(pushstring) X(pushvalue) X(rawget) X(rawgeti) X(rawset) X(rawseti) X(remove) X(replace) X(setallocf) \
+    X(setfield) X(sethook) X(setmetatable) X(settop) X(toboolean) X(tolstring) X(tonumber) X(touserdata) \
+    X(type) X(typename)
 #define AUXILIARY_FUNCTIONS(X) \
     X(argerror) X(checkany) X(checklstring) X(checknumber) X(checkstack) X(checktype) X(error) X(loadbufferx) \
     X(newstate) X(optnumber) X(ref)

@@ -9,7 +9,7 @@
 #include "base/log.h"
 #include "script/sandbox.h"
 
-#define TRIAL_SCRIPT "return pcall(error) or 6 * 7"
+#define TRIAL_SCRIPT "return pcall(error) or cjson.decode('42')"
 #define TRIAL_REPLY ":42\r\n"
 
 enum { TRIAL_MEMORY_BYTES = 1 << 20, TRIAL_TIMEOUT_MS = 10000 };

@@ -7,6 +7,7 @@
 #include "base/units.h"
 #include "script/convert.h"
 #include "script/globals.h"
+#include "script/json.h"
 #include "script/source.h"
 
 #define CHUNK_NAME "@user_script"
@@ -47,6 +48,7 @@ void sandbox_init(struct sandbox *sandbox) {
 
 void sandbox_clear(struct sandbox *sandbox) {
     bridge_trim(&sandbox->bridge, 0);
+    json_free_buffers();
     script_heap_clear(&sandbox->guard.heap);
     sandbox->state = NULL;
     sandbox->generation++;
