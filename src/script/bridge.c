@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "base/number.h"
+#include "base/units.h"
 #include "base/version.h"
 #include "script/convert.h"
 #include "script/guard.h"
@@ -9,6 +10,10 @@
 #define TABLE "redis" /* where the registry has it */
 
 enum { MOST_LOGGED_BYTES = 900, HIGHEST_LOG_LEVEL = 3, ALL_REPLICATION = 3 };
+enum {
+    ARGUMENT_BYTES = sizeof(struct bytes) + NUMBER_MAX_DOUBLE_LENGTH,
+    KEPT_SHARE = 32, /* between commands, a buffer keeps at most this fraction of script_memory */
+};
 
 static struct bridge *bridge_of(lua_State *state) {
     return *(struct bridge **)lua.touserdata(state, lua_upvalueindex(1));
@@ -25,59 +30,91 @@ static int raise_error(lua_State *state, const char *text) {
     return lua.error(state);
 }
 
-/* False if one is neither a string nor a number. Numbers are spelled in the room behind the arguments. */
-static bool read_arguments(lua_State *state, struct bytes *arguments, int count) {
-    char *digits = (char *)(arguments + count);
-    for (int i = 0; i < count; i++) {
-        int type = lua.type(state, i + 1);
-        if (type == LUA_TSTRING) {
-            arguments[i] = stack_bytes(state, i + 1);
-        } else if (type == LUA_TNUMBER) {
-            arguments[i] = (struct bytes){digits, number_format_double(digits, lua.tonumber(state, i + 1))};
-            digits += arguments[i].length;
-        } else {
+/* Many arguments can be one Lua string, so the heap's limit does not bound them, and a command may copy each.
+ * False after an error reply. */
+static bool check_arguments(lua_State *state, size_t most_bytes, struct reply *reply) {
+    int count = lua.gettop(state);
+    size_t bytes = 0;
+    for (int i = 1; i <= count; i++) {
+        int type = lua.type(state, i);
+        if (type != LUA_TSTRING && type != LUA_TNUMBER) {
+            reply_error(reply, "ERR Command arguments must be strings or integers");
             return false;
         }
+        bytes += ARGUMENT_BYTES + (type == LUA_TSTRING ? lua.objlen(state, i) : 0);
     }
-    return true;
+    char limit[UNITS_TEXT_BYTES];
+    if (count == 0) reply_error(reply, "ERR Please specify at least one argument for this redis lib call");
+    if (bytes > most_bytes)
+        reply_error(reply, "ERR not enough memory: the command's arguments take more than script_memory (%s)",
+                    units_format_size(limit, most_bytes));
+    return count > 0 && bytes <= most_bytes;
 }
 
-/* Pushes the reply, and tells whether it is an error. */
-static bool run_command(lua_State *state) {
-    struct bridge *bridge = bridge_of(state);
-    struct guard *guard = guard_of(state);
+/* Numbers are spelled out in the room behind the arguments. */
+static struct bytes *read_arguments(lua_State *state, struct buffer *room) {
     int count = lua.gettop(state);
+    struct bytes *arguments = (void *)buffer_reserve(room, (size_t)count * ARGUMENT_BYTES);
+    if (!arguments) guard_stop(guard_of(state), GUARD_NO_MEMORY);
+    char *digits = (char *)(arguments + count);
+    for (int i = 0; i < count; i++) {
+        if (lua.type(state, i + 1) == LUA_TSTRING) {
+            arguments[i] = stack_bytes(state, i + 1);
+        } else {
+            /* Negative zero goes as "0", since "-0" is no integer to a command. */
+            lua_Number number = lua.tonumber(state, i + 1);
+            arguments[i] = (struct bytes){digits, number_format_double(digits, number == 0 ? 0 : number)};
+            digits += arguments[i].length;
+        }
+    }
+    return arguments;
+}
+
+/* Hands the arguments to `callback` as a command. Pushes the reply, and tells whether it is an error. */
+static bool pass_command(lua_State *state, struct bridge *bridge, bridge_callback *callback) {
+    struct guard *guard = guard_of(state);
+    size_t most_bytes = guard->limits.memory_bytes;
     struct reply reply = {.out = &bridge->reply, .framing = bridge->framing};
     guard->is_sheltered = true;
     buffer_clear(&bridge->reply);
-    bridge->reply.limit = guard->limits.memory_bytes;
-    struct bytes *arguments = (void *)buffer_reserve(
-        &bridge->arguments, (size_t)count * (sizeof *arguments + NUMBER_MAX_DOUBLE_LENGTH));
-    if (count == 0) {
-        reply_error(&reply, "ERR Please specify at least one argument for this redis lib call");
-    } else if (!arguments) {
-        guard_stop(guard, GUARD_NO_MEMORY);
-    } else if (!read_arguments(state, arguments, count)) {
-        reply_error(&reply, "ERR Command arguments must be strings or integers");
-    } else {
-        bridge->run(bridge->context, arguments, (size_t)count, &reply);
-    }
+    bridge->reply.limit = most_bytes;
+    if (check_arguments(state, most_bytes, &reply))
+        callback(bridge->context, read_arguments(state, &bridge->arguments), (size_t)lua.gettop(state),
+                 &reply);
     if (bridge->reply.failed) guard_stop(guard, GUARD_MEMORY_LIMIT);
     guard->is_sheltered = false; /* what follows can raise a Lua error */
     guard_poll(guard);
     lua.settop(state, 0);
     struct bytes resp = buffer_contents(&bridge->reply);
+    bool is_error = resp.data[0] == '-';
     convert_from_resp(state, resp);
-    return resp.data[0] == '-';
+    /* Beside its heap a script has one large buffer at a time: this one, cjson's, or its own reply. */
+    guard->is_sheltered = true;
+    bridge_trim(bridge, most_bytes / KEPT_SHARE);
+    guard->is_sheltered = false;
+    return is_error;
 }
 
 static int redis_call(lua_State *state) {
-    return run_command(state) ? lua.error(state) : 1;
+    struct bridge *bridge = bridge_of(state);
+    return pass_command(state, bridge, bridge->run) ? lua.error(state) : 1;
 }
 
 static int redis_pcall(lua_State *state) {
-    run_command(state);
+    struct bridge *bridge = bridge_of(state);
+    pass_command(state, bridge, bridge->run);
     return 1;
+}
+
+/* As in Redis outside its debugger, these two do nothing. */
+static int redis_breakpoint(lua_State *state) {
+    lua.pushboolean(state, false);
+    return 1;
+}
+
+static int redis_debug(lua_State *state) {
+    (void)state;
+    return 0;
 }
 
 static int reply_table(lua_State *state, const char *field) {
@@ -186,6 +223,8 @@ void bridge_open(lua_State *state, struct bridge *bridge) {
     static const luaL_Reg functions[] = {
         {"call", redis_call},
         {"pcall", redis_pcall},
+        {"breakpoint", redis_breakpoint},
+        {"debug", redis_debug},
         {"status_reply", redis_status_reply},
         {"error_reply", redis_error_reply},
         {"sha1hex", redis_sha1hex},

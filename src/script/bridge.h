@@ -4,11 +4,12 @@
 #include "protocol/reply.h"
 #include "script/library.h"
 
-/* Runs a command, and writes one reply. It is not interrupted. */
+/* Gets a command, and writes one reply. The guard does not interrupt a callback. */
 typedef void bridge_callback(void *context, const struct bytes *arguments, size_t count, struct reply *reply);
 
 struct bridge {
     bridge_callback *run;
+    bridge_callback *check_rights; /* replies 1 if the client may run the command, and else 0 */
     void *context;
     enum framing framing; /* of the replies that the script gets */
     bool mimics_redis;    /* the table has the version of redis_port */

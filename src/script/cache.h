@@ -25,8 +25,10 @@ struct lua_script {
 struct script_cache {
     struct lua_script *buckets[SCRIPT_INDEXES][SCRIPT_CACHE_BUCKETS];
     struct list pinned, unpinned; /* the least recently used first */
-    size_t pinned_bytes, unpinned_bytes, unpinned_count;
-    _Atomic uint64_t count, evictions; /* any thread may read them */
+    size_t unpinned_count;
+    /* Any thread may read these. */
+    _Atomic size_t pinned_bytes, unpinned_bytes;
+    _Atomic uint64_t count, evictions;
 };
 
 /* For a cache that is all zeros. */

@@ -120,6 +120,7 @@ static void run(void *context) {
     if (UNLIKELY(sandbox->bridge.mimics_redis != job->mimics_redis))
         bridge_set_version(state, &sandbox->bridge, job->mimics_redis);
     sandbox->bridge.run = job->run_command;
+    sandbox->bridge.check_rights = job->check_rights;
     sandbox->bridge.context = job->context;
     sandbox->bridge.framing = FRAMING_RESP2;
     sandbox->error_line = 0;

@@ -23,7 +23,7 @@ struct sandbox_job {
     /* The rest is for sandbox_run. */
     const struct bytes *arguments; /* KEYS, and then ARGV */
     size_t key_count, count;
-    bridge_callback *run_command;
+    bridge_callback *run_command, *check_rights;
     void *context;
     bool mimics_redis; /* it came in on redis_port */
 };

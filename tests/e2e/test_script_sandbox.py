@@ -6,11 +6,12 @@ The flaws published for Redis's Lua, and what stands against each here:
 - CVE-2022-24735 and CVE-2025-46818, a script changed the environment of others. There is no `setfenv` or
   `newproxy`, and the metatable of strings is read-only.
 - CVE-2022-24834, sizes overflow in cjson and cmsgpack. The system's cjson 2.1.0 has this code, so every
-  value is measured first and kept far below 2 GiB.
+  value is measured first and kept far below 2 GiB. cmsgpack is our own, and measures too.
 - CVE-2024-31449, `bit.tohex` overran its buffer. LuaJIT's buffer grows, and the width is cut to 8.
 - CVE-2024-46981, a script tampered with the collector. Scripts cannot make finalizers, and a state is freed
   without running its code.
-- CVE-2025-46817 and CVE-2025-46819, counts overflow in `unpack` and in long brackets. LuaJIT bounds both.
+- CVE-2025-46817 and CVE-2025-46819, counts overflow in `unpack` and in long brackets. `unpack` is our own,
+  and LuaJIT bounds brackets.
 - CVE-2025-49844, the parser's chunk name was freed in use. LuaJIT anchors it, and no script code runs
   during parsing.
 """
@@ -186,8 +187,26 @@ def test_deep_nesting_gets_an_error(run):
     assert reply == "ERR reached lua stack limit"
 
 
+def test_recursion_gets_an_ordinary_error_whatever_the_size_of_its_frames(run):
+    """Some versions of LuaJIT overrun their stack with large frames, if the guard lets them reach its end."""
+    for count in (49, 100, 190):
+        names = ",".join(f"a{i}" for i in range(count))
+        for body in ("1 + f()", "1 + f(1, ...)", "pcall(type, 1) and 1 + f()"):
+            script = f"local function f(...) local {names} return {body} end"
+            assert b"stack overflow" in run(f"{script} return select(2, pcall(f))")
+            assert run(f"{script} return select(2, xpcall(f, f))") == b"error in error handling"
+
+
+def test_a_commands_arguments_count_against_the_cap(run):
+    script = "local s, t = ('x'):rep(5e5), {} for i = 1, ARGV[1] do t[i] = s end "
+    script += "return redis.call('RPUSH', 'list', unpack(t))"
+    assert "the command's arguments take more than script_memory (8mb)" in run(script, 1000)
+    assert run(script, 4) == 4
+
+
 def test_extreme_arguments_get_an_answer(run):
     assert_fail(run, "too many results", "unpack({}, 0, 2^31 - 1)", "unpack({}, -2^31, 2^31 - 1)")
+    assert run("return select('#', unpack({}, 2^31 - 2, 2^31 - 1))") == 2
     assert run("return {bit.tohex(65535, -2^31), bit.tohex(-1, 200)}") == [b"0000FFFF", b"ffffffff"]
     assert run("return #[%s[x]%s]" % ("=" * 100000, "=" * 100000)) == 1
     assert_fail(run, "unknown error", "error(setmetatable({}, {__index = error, __tostring = error}))")
