@@ -82,6 +82,26 @@ ssize_t __wrap_getrandom(void *memory, size_t length, unsigned flags) {
 
 /* ---- Scripts ---- */
 
+static void *allocate_with_malloc(void *context, void *memory, size_t old_size, size_t size) {
+    (void)context;
+    (void)old_size;
+    if (size) return realloc(memory, size);
+    free(memory);
+    return NULL;
+}
+
+static lua_State *create_donor(void) {
+    return lua.newstate(allocate_with_malloc, NULL);
+}
+
+void fuzz_load_lua(void) {
+    REQUIRE(library_load(&(struct failure){0}));
+    lua_State *trial = create_donor();
+    if (!trial) return; /* LuaJIT refuses malloc's addresses, as on arm64 */
+    lua.close(trial);
+    luaL.newstate = create_donor;
+}
+
 static bool script_has_run;
 
 bool fuzz_script_has_run(void) {

@@ -35,6 +35,9 @@ void fuzz_clock_reset(void);
 void fuzz_clock_begin_input(void);
 void fuzz_clock_advance(int64_t duration_ms);
 
+/* Loads Lua, and makes its heap take its large blocks from malloc, which the sanitizers watch. */
+void fuzz_load_lua(void);
+
 /* Whether a script has run since the last call. While one runs, each reading of the clock takes a
  * millisecond, so that a loop ends. */
 bool fuzz_script_has_run(void);

@@ -11,7 +11,7 @@ FUZZ_PACKAGES = clang llvm $(shell apt-cache show libclang-rt-dev >/dev/null 2>&
 
 FUZZ_OBJECTS = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard tests/fuzz/*.c) \
 	$(filter-out src/base/clock.c src/server/% src/http/%,$(SOURCES)) \
-	$(patsubst %,src/http/%.c,encoding framing head status url))
+	$(patsubst %,src/http/%.c,conditions encoding framing head status url))
 FUZZ_WRAPPED := getrandom thread_sleep lookup_suggestion sandbox_run
 FUZZ_PROGRAMS = $(addprefix $(OUT)/fuzz-,$(FUZZ_TARGETS))
 

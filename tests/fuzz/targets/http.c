@@ -2,6 +2,7 @@
 #include "../fuzz.h"
 #include "base/arithmetic.h"
 #include "base/buffer.h"
+#include "http/conditions.h"
 #include "http/framing.h"
 #include "http/url.h"
 
@@ -35,6 +36,14 @@ static void record_head(struct reading *reading, const struct head *head) {
     if (url_parse(&url, head->target, names, &refusal) && url_pattern(&url, &pattern, &refusal))
         REQUIRE(url.path.length <= head->target.length && pattern.length <= sizeof pattern.text);
     url_free(&url);
+    struct conditions conditions = {0};
+    struct entity_tag tag = entity_tag_of_string(bytes_of("v"));
+    if (conditions_read(&conditions, head, 0)) {
+        bool may_write = conditions_check(&conditions, true, &tag, &refusal);
+        REQUIRE(may_write || conditions_are_given(&conditions));
+        REQUIRE(!may_write || conditions_check(&conditions, false, &tag, &refusal));
+    }
+    conditions_free(&conditions);
 }
 
 static bool read_body(struct reading *reading, const struct head *head) {

@@ -8,7 +8,8 @@
 
 /* What it reports must be the same after any script. */
 #define PROBE                                                                                                \
-    "local seen = {} for _, library in ipairs{_G, redis, string, table, math, bit, cjson, os} do "           \
+    "local seen = {} for _, library in ipairs{_G, redis, string, table, math, bit, cjson, cmsgpack, "        \
+    "struct, os} do "                                                                                        \
     "local n = 0 for _ in pairs(library) do n = n + 1 end seen[#seen + 1] = n .. #library end "              \
     "return {seen, ('x'):rep(2), cjson.encode{{1 / 3}}, redis.call('_'), #KEYS, getmetatable(1) or 0}"
 
@@ -66,7 +67,8 @@ static void run(struct sandbox *sandbox, struct lua_script *script, enum framing
                               .arguments = arguments,
                               .key_count = 1,
                               .count = COUNT_OF(arguments),
-                              .run_command = echo};
+                              .run_command = echo,
+                              .check_rights = echo};
     buffer_clear(out);
     sandbox_run(sandbox, &job);
     REQUIRE(!out->failed && reply.depth == 0);
@@ -99,7 +101,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     static struct lua_script *probe;
     static struct buffer clean, out;
     if (!probe) {
-        REQUIRE(library_load(&(struct failure){0}));
+        fuzz_load_lua();
         sandbox_init(&sandbox);
         probe = script_create(bytes_of(PROBE));
         run(&sandbox, probe, FRAMING_RESP3, &clean);
