@@ -283,3 +283,19 @@ def test_a_reinstall_keeps_settings_and_data_and_a_purge_leaves_nothing(machine)
     machine.run("dpkg", "--purge", "mayfly")
     for name in (CONFIG, "/var/lib/mayfly", "/etc/systemd/system/multi-user.target.wants/mayfly.service"):
         assert not machine.path(name).exists() and not machine.path(name).is_symlink()
+
+
+def test_it_installs_and_runs_scripts_beside_the_luajit_that_nginx_needs(booted, tmp_path):
+    """Last in this file, since the machine keeps that LuaJIT."""
+    packages = ("libluajit2-5.1-common", "libluajit2-5.1-2")
+    if attempt("apt-cache", "show", *packages).returncode != 0:
+        pytest.skip("this release has only one build of LuaJIT")
+    run("apt-get", "download", *packages, cwd=tmp_path)
+    booted.run("dpkg", "--purge", "libluajit-5.1-2", "libluajit-5.1-common")
+    for package in packages:
+        shutil.copy(next(tmp_path.glob(f"{package}_*.deb")), booted.path("/root/luajit.deb"))
+        booted.install("/root/luajit.deb")
+    booted.install()
+    assert booted.type('EVAL "return cjson.decode(ARGV[1])" 0 [7]') == "[7]"
+    assert "libluajit2-5.1-2" in booted.packages_in_use()
+    booted.uninstall()
