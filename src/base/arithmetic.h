@@ -24,7 +24,7 @@ static inline int64_t time_min(int64_t a, int64_t b) {
     return a < b ? a : b;
 }
 
-/* Stops at the ends of the range. */
+/* Saturates instead of overflowing. */
 static inline int64_t time_add(int64_t moment, int64_t duration) {
     int64_t sum = 0;
     if (__builtin_add_overflow(moment, duration, &sum)) return duration > 0 ? INT64_MAX : INT64_MIN;

@@ -1,4 +1,4 @@
-/* A view of bytes that someone else owns. They may hold NULs and end with none. */
+/* A view of bytes that someone else owns. They may contain NULs, and are not NUL-terminated. */
 #pragma once
 
 #include <stdbool.h>
@@ -19,7 +19,7 @@ static inline bool bytes_equal(struct bytes a, struct bytes b) {
     return a.length == b.length && (a.length == 0 || memcmp(a.data, b.data, a.length) == 0);
 }
 
-/* The same, but with no call for the lengths that most keys have. */
+/* Like bytes_equal, but compares 16 to 32 bytes, as most keys have, without a call to memcmp. */
 static inline bool bytes_equal_short(struct bytes a, struct bytes b) {
     enum { PIECE = 16 };
     size_t last = a.length - PIECE;
@@ -52,7 +52,7 @@ static inline const char *bytes_take(struct bytes *input, size_t length) {
     return taken;
 }
 
-/* memcpy that takes an empty view with no data. Returns the end of the copy. */
+/* Unlike memcpy, accepts an empty view whose data is NULL. Returns the end of the copy. */
 static inline char *bytes_copy(char *to, struct bytes from) {
     if (from.length) memcpy(to, from.data, from.length);
     return to + from.length;

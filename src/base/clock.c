@@ -25,7 +25,8 @@ int64_t clock_monotonic_ns(void) {
     return read_ns(CLOCK_BOOTTIME) + atomic_load_explicit(&phase_ns, memory_order_relaxed);
 }
 
-/* Too large by the time between the two readings, which is long if the thread is put to sleep there. */
+/* Unix time minus ours. The result is too large by the time between the two readings, which is long if the
+ * thread is preempted there. So follow_wall_clock takes the least of several results. */
 static int64_t read_offset_ns(void) {
     int64_t monotonic_ns = clock_monotonic_ns();
     return read_ns(CLOCK_REALTIME) - monotonic_ns;
@@ -35,7 +36,7 @@ static bool is_known(int64_t offset_ns) {
     return llabs(offset_ns / NS_PER_MS - known_offset_ms) < JUMP_MS;
 }
 
-/* Also before main, so that the clock is in step from its first reading. */
+/* Runs before main too, so that the two clocks are aligned from the first reading. */
 __attribute__((constructor)) static void follow_wall_clock(void) {
     static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     pthread_mutex_lock(&mutex);

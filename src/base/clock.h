@@ -6,8 +6,8 @@
 
 enum { NS_PER_MS = 1000000, MS_PER_SECOND = 1000 };
 
-/* Never goes back, and keeps counting while the machine is suspended. Deadlines are on this clock. When the
- * wall clock is set, it skips less than a millisecond, so that both begin their milliseconds together. */
+/* Never goes back, and keeps counting while the machine is suspended. Deadlines are on this clock. Its
+ * milliseconds begin when those of Unix time do, so setting the wall clock moves it on by a part of one. */
 int64_t clock_monotonic_ns(void);
 
 static inline int64_t clock_monotonic_ms(void) {

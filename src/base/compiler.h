@@ -4,9 +4,9 @@
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define PRINTF_LIKE(format_index, first_value) __attribute__((format(printf, format_index, first_value)))
-/* For the few functions that every request goes through: all that they call is inlined, up to what is
- * marked OUT_OF_LINE. Then a record's header, say, is decoded once and not by each accessor. A
- * sanitizer's build would take minutes over it. */
+/* For the few functions that every request goes through. Everything that they call is inlined, except what is
+ * marked OUT_OF_LINE, so a record's header, say, is decoded once and not by each accessor. Builds with a
+ * sanitizer do without, since the inlining would take them minutes. */
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__) || defined(UNDER_FUZZER)
 #define HOT_PATH
 #else

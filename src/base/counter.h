@@ -23,8 +23,8 @@ static inline void counter_add(struct counter *counter, uint64_t amount) {
     counter_set(counter, counter_read(counter) + amount);
 }
 
-/* Counters of which each thread has its own array of tallies, summed when they are read. Thread-safe; nothing
- * else is locked while its mutex is held. */
+/* Counts that many threads add to. Each thread is a member with its own array of counters, and a reader sums
+ * the arrays. Thread-safe; nothing else is locked while the group's mutex is held. */
 struct counter_group {
     pthread_mutex_t mutex;
     struct list members;
@@ -37,7 +37,7 @@ struct counter_member {
     const struct counter *counters;
 };
 
-/* `offsets`, like each member's tallies, is the caller's array of `count`, all zeros. */
+/* `offsets`, like each member's counters, is the caller's array of `count`, all zeros. */
 void counter_group_init(struct counter_group *group, uint64_t *offsets, size_t count);
 void counter_group_destroy(struct counter_group *group);
 

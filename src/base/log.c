@@ -43,7 +43,8 @@ uint64_t log_suppressed_lines(void) {
     return suppressed_lines;
 }
 
-/* If it may be written, `left_out` is how many were not since the last one. */
+/* Whether the quota has room for a line. The first line of a window gets, in `left_out`, the number of lines
+ * that the window before suppressed. */
 static bool spend(struct log_usage *usage, unsigned quota, unsigned *left_out) {
     static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     int64_t now_ms = clock_monotonic_ms();

@@ -1,7 +1,8 @@
-/* One line a message on standard error, from any thread, which never waits for it (log_queue.h). Under
- * journald a line starts with its priority, elsewhere with the time. Never pass a password or a stored value.
+/* The log: one line for each message, on standard error. Any thread may log, and never waits for the write
+ * (log_queue.h). Under journald a line starts with its priority, elsewhere with the time. Never log a
+ * password or a stored value.
  *
- * While clients are served, each place in the code has a quota of lines, so that none can flood the log. */
+ * While clients are served, each call site has a quota of lines, so that no client can flood the log. */
 #pragma once
 
 #include <stdbool.h>
@@ -11,7 +12,7 @@
 
 enum log_level { LOG_LEVEL_ERROR, LOG_LEVEL_WARNING, LOG_LEVEL_INFO, LOG_LEVEL_DEBUG };
 
-/* Lines of one level from one place, in a window. At the debug level it is always the large one. */
+/* How many lines of one level a call site may write in a window. Debug lines always get the large quota. */
 enum { LOG_QUOTA_WINDOW_MS = 10000, LOG_USUAL_QUOTA = 10, LOG_LARGE_QUOTA = 100 };
 
 struct log_usage {
@@ -21,7 +22,7 @@ struct log_usage {
 
 void log_set_level(enum log_level level);
 
-/* Off at first. What the operator causes, by a start, a reload or a stop, is to be logged in full. */
+/* Quotas are off at first, because a start, a reload and a stop are to be logged in full. */
 void log_enforce_quotas(bool enforces);
 uint64_t log_suppressed_lines(void);
 

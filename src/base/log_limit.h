@@ -1,4 +1,4 @@
-/* Keeps trouble that goes on from flooding the log. All zeros is a fresh one. */
+/* Lets a lasting problem be logged once a minute. A limit starts as all zeros. */
 #pragma once
 
 #include <stdbool.h>

@@ -43,7 +43,8 @@ static bool write_line(const char *line, size_t length) {
     return true;
 }
 
-/* With the mutex held, which it lets go of meanwhile. Others only append. */
+/* Called with the mutex held, and releases the mutex during the write. Other threads only append to `text`,
+ * so the first line stays where it is. */
 static void write_first_line(void) {
     size_t length = (size_t)((char *)memchr(text, '\n', queue.length) + 1 - text);
     queue.writing_since_ms = clock_monotonic_ms();
