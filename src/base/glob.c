@@ -113,10 +113,24 @@ enum glob_result glob_advance(struct glob_progress *progress, struct bytes patte
     return match(progress, pattern, text, &effort, false);
 }
 
+/* The part of the stem after its last star has matched. If that part occurs nowhere later in the text, then
+ * backtracking is futile, and saying so once spares each longer stem a search of the rest of the text. */
+static void rule_out_backtracking(struct glob_progress *progress, struct bytes stem, struct bytes text,
+                                  size_t *effort) {
+    if (!progress->after_star || progress->star_took_until == text.length) return;
+    size_t next = progress->star_took_until + 1;
+    struct glob_progress later = {.in_pattern = progress->after_star,
+                                  .in_text = next,
+                                  .after_star = progress->after_star,
+                                  .star_took_until = next};
+    if (match(&later, stem, text, effort, true) == GLOB_DIFFERS) progress->after_star = 0;
+}
+
 bool glob_stem_may_match(struct glob_progress *progress, struct bytes stem, struct bytes text,
                          size_t *allowance) {
     size_t effort = GLANCE_EFFORT + *allowance;
     enum glob_result result = match(progress, stem, text, &effort, true);
+    if (result == GLOB_MATCHES) rule_out_backtracking(progress, stem, text, &effort);
     *allowance = size_min(*allowance, effort);
     return result != GLOB_DIFFERS;
 }

@@ -7,7 +7,7 @@
 #include "store/collections.h"
 #include "store/compression.h"
 
-enum { MOST_NOTED_BYTES = 4 << 20, NOTES_SHARE_OF_BUDGET = 16, WALK_EFFORT = 2048, WALK_BREAK_MS = 1 };
+enum { MOST_NOTED_BYTES = 4 << 20, NOTES_SHARE_OF_BUDGET = 16 };
 
 _Thread_local uint64_t broker_author;
 
@@ -267,7 +267,7 @@ bool broker_publish(struct broker *broker, struct store_access *step, struct byt
     /* If the budget has room, then malloc failed, which is no reason to close the subscribers. */
     if (!is_copied && queue_budget_has_room(budget, event_bytes(&draft))) return false;
     struct router *router = broker_lock(broker);
-    route_handed_in(broker);
+    route_handed_in(broker); /* the events of steps that have ended come first */
     *receivers = step && is_copied ? count_receivers(router, channel) : route(router, event ? event : &draft);
     broker_unlock(broker);
     return true;
@@ -379,6 +379,8 @@ void broker_close(struct broker *broker, struct store_access *access, struct cli
 }
 
 /* ---- Near caches ---- */
+
+enum { WALK_EFFORT = 2048, WALK_BREAK_MS = 1 };
 
 static void describe_item(struct shared_event *draft, struct store_access *access,
                           const struct store_item *item) {

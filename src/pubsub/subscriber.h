@@ -19,7 +19,7 @@ enum delivery_form {
     FORM_LOSS,
     /* These may not: */
     FORM_MESSAGE,
-    FORM_INVALIDATION, /* with no event, of every key */
+    FORM_INVALIDATION, /* without an event, it invalidates all keys */
     FORM_BROKEN_REDIRECT,
 };
 

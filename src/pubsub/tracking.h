@@ -67,7 +67,7 @@ struct tracking {
     struct tracking_table *_Atomic table; /* NULL until a client turns tracking on */
     struct list trackers;
     _Atomic size_t tracker_count;
-    size_t stopped_trackers;  /* that tracked keys still refer to, so they count towards the table's bytes */
+    size_t stopped_trackers;  /* kept alive by tracked keys; they count against the table's budget */
     _Atomic size_t most_keys; /* 0: any number */
     int64_t walk_due_ms;      /* the earliest deadline to broadcast that the table may lack */
 };
