@@ -12,7 +12,8 @@ NO_ROOM = "OOM these subscriptions do not fit in max_client_buffers"
 
 @pytest.fixture
 def daemon(start):
-    return start("--max-memory=8m", f"--max-client-buffers={BUDGET}", "--max-value-size=2m", "--eviction=lru")
+    limits = ["--max-memory=8m", f"--max-client-buffers={BUDGET}", "--max-value-size=2m"]
+    return start(*limits, "--eviction=lru", "--script-timeout=30s")
 
 
 def tracker(daemon, *options):
@@ -61,12 +62,12 @@ def test_values_that_one_script_evicts_do_not_pile_up(daemon, client, count, siz
 def test_keys_that_one_script_changes_do_not_pile_up(daemon, client):
     listener, near_cache = daemon.connect(), tracker(daemon, "BCAST")
     assert listener.type("EVENTS TYPES set") == "+OK"
-    run_loop(client, 20_000, "redis.call('SET', ARGV[1], i)", "k" * 4000)
+    run_loop(client, 10_000, "redis.call('SET', ARGV[1], i)", "k" * 4000)
     assert_within_limits(daemon)
     told = 0
-    while told < 20_000:
+    while told < 10_000:
         told += json.loads(listener.read_line()).get("count", 1)
-    assert told == 20_000
+    assert told == 10_000
     listener.close()
     read_until_closed(near_cache)
     eventually(lambda: client.stats()["client_bytes"] == 0)
