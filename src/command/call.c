@@ -95,6 +95,9 @@ OUT_OF_LINE static bool fail_to_store(const struct call *call, enum store_result
         reply_error(call->reply, "OOM command not allowed: %s", service_why_full(call->service));
     } else if (result == STORE_TOO_LARGE) {
         reply_error(call->reply, "OOM the item is too large to ever fit in max_memory");
+    } else if (result == STORE_OVERDRAWN) {
+        reply_error(call->reply, "OOM this transaction or script has used up the overdraft of max_memory or "
+                                 "max_items; its earlier writes stand");
     } else if (result == STORE_WRONG_TYPE) {
         reply_error(call->reply, "WRONGTYPE Operation against a key holding the wrong kind of value");
     } else if (result == STORE_TOO_LONG) {

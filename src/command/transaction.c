@@ -3,6 +3,9 @@
 #include <stdlib.h>
 
 #include "command/execute.h"
+#include "command/server/handlers.h"
+#include "command/types/handlers.h"
+#include "service/stats.h"
 
 enum { BYTES_PER_WATCH = 192 };
 
@@ -16,11 +19,15 @@ struct queued {
 
 struct transaction {
     struct list queue;
-    size_t held_bytes, written_bytes;
-    struct buffer watches; /* of struct store_watch pointers */
-    struct store_key_set keys;
+    size_t held_bytes;
+    struct buffer watches;        /* of struct store_watch pointers */
+    struct store_key_set stripes; /* of the keys that are queued or watched */
+    size_t stored_bytes;          /* about what the queued commands store as whole items */
+    size_t added_bytes;           /* the same, with what they add to collections */
+    size_t key_count;
     bool needs_every_key; /* a queued command names none, and may touch any */
     bool has_script;
+    bool may_add;
     bool spoiled;
 };
 
@@ -65,6 +72,28 @@ void transaction_spoil(struct session *session) {
     if (session->client.in_transaction) session->transaction->spoiled = true;
 }
 
+static bool may_add(const struct command *command) {
+    return (command->flags & (COMMAND_WRITES | COMMAND_ADDS_NOTHING)) == COMMAND_WRITES;
+}
+
+/* What a command may add is in its arguments, unless it copies from other keys. A script's text is no data.
+ */
+static size_t added_bytes_of(const struct call *call) {
+    enum { ELEMENT_OVERHEAD_BYTES = 4 };
+    size_t bytes = 0;
+    for (size_t i = call->command->flags & COMMAND_SCRIPTING ? 3 : 1; i < call->count; i++)
+        bytes += call->arguments[i].length + ELEMENT_OVERHEAD_BYTES;
+    return bytes + bytes / 8;
+}
+
+static void note_additions(struct transaction *transaction, const struct call *call) {
+    if (!may_add(call->command)) return;
+    size_t stored_bytes = execute_stored_bytes(call);
+    transaction->may_add = true;
+    transaction->stored_bytes += stored_bytes;
+    transaction->added_bytes += stored_bytes ? stored_bytes : added_bytes_of(call);
+}
+
 OUT_OF_LINE bool transaction_queue(const struct call *call) {
     struct transaction *transaction = call->session->transaction;
     if (!call->session->client.in_transaction || call->command->flags & COMMAND_NOT_QUEUED) return false;
@@ -89,8 +118,9 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
     list_append(&transaction->queue, &queued->link);
     call->session->client.queued++;
     transaction->held_bytes += bytes + (call->blob ? blob_capacity(call->blob) : 0);
-    transaction->written_bytes += execute_stored_bytes(call);
-    for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->keys, &call->keys[i]);
+    note_additions(transaction, call);
+    transaction->key_count += call->key_count;
+    for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->stripes, &call->keys[i]);
     if (call->command->flags & COMMAND_SCRIPTING) {
         transaction->has_script = true;
     } else if (call->key_count == 0) {
@@ -134,38 +164,130 @@ static struct call call_of(const struct call *exec, const struct queued *queued)
     return call;
 }
 
+/* Calls `visit` for each queued command that has keys. Those are in the database that the command will run
+ * in, which a queued SELECT changes. False when memory is short. */
+static bool visit_keys(const struct call *exec, void (*visit)(const struct call *call, void *context),
+                       void *context) {
+    struct session *session = exec->session;
+    uint8_t database = (uint8_t)session_database(session);
+    bool has_memory = true;
+    LIST_EACH(link, &session->transaction->queue) {
+        struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
+        int64_t selected = 0;
+        if (call.command->run == command_select && number_parse(call.arguments[1], &selected) &&
+            selected >= 0 && selected < STORE_DATABASES)
+            session->client.database = (uint8_t)selected;
+        struct store_key key;
+        if (call.command->keys.first == 1 && call.command->keys.last == 1) {
+            key = store_key(call.access, session_database(session), call.arguments[1]);
+            call.keys = &key;
+            call.key_count = 1;
+        } else if (!(has_memory = execute_find_keys(&call))) {
+            break;
+        }
+        if (call.key_count) visit(&call, context);
+    }
+    if (session_database(session) != database) session->client.database = database;
+    return has_memory;
+}
+
+static void list_keys(const struct call *call, void *keys) {
+    buffer_append(keys, call->keys, call->key_count * sizeof *call->keys);
+}
+
 bool transaction_must_wait(const struct call *exec) {
     const struct transaction *transaction = exec->session->transaction;
     if (transaction->spoiled) return false;
+    /* Room is made ahead only for a large transaction, and then none of its keys may be evicted for it. */
     struct buffer keys = {0};
-    LIST_EACH(link, &transaction->queue) {
-        if (transaction->written_bytes < SLICED_WRITE_BYTES) break;
-        struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
-        if (execute_find_keys(&call) && call.key_count)
-            buffer_append(&keys, call.keys, call.key_count * sizeof *call.keys);
-    }
+    bool is_large = transaction->stored_bytes >= SLICED_WRITE_BYTES && visit_keys(exec, list_keys, &keys);
+    for (size_t i = 0; is_large && i < count_watches(transaction); i++)
+        buffer_append(&keys, store_watch_key(watch_at(transaction, i)), sizeof(struct store_key));
     struct operation operation = {.keys = (const void *)keys.memory,
                                   .key_count = buffer_length(&keys) / sizeof *exec->keys,
                                   .changes_keys = true};
-    struct write_size size = {transaction->held_bytes, keys.failed ? 0 : transaction->written_bytes};
+    struct write_size size = {transaction->held_bytes,
+                              is_large && !keys.failed ? transaction->stored_bytes : 0};
     bool must_wait = operation_must_wait(exec->session, &operation, size);
     buffer_free(&keys);
     return must_wait;
 }
 
-static void run_queue(const struct call *exec, struct transaction *transaction) {
+/* What a transaction asks of the limits, besides the bytes in its arguments. */
+struct demand {
+    bool is_measured;   /* that takes a lookup for each key, which is needed only near a limit */
+    size_t freed_bytes; /* of the items that its commands replace or delete */
+    size_t new_items;
+};
+
+static void pin_and_measure(const struct call *call, void *context) {
+    struct demand *demand = context;
+    const struct command *command = call->command;
+    bool frees = command->flags & (COMMAND_STORES | COMMAND_SCRIPTING) || command->run == command_del ||
+                 command->run == command_append || command->run == command_setrange;
+    bool creates = command->flags & COMMAND_STORES || (may_add(command) && command->keys.last == 1);
+    for (size_t i = 0; i < call->key_count; i++) {
+        struct store_item item;
+        bool is_first_mention = store_pin(call->access, call->keys[i].hash);
+        if (!demand->is_measured || !is_first_mention) continue;
+        if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) {
+            demand->freed_bytes += frees ? item.footprint : 0;
+        } else {
+            demand->new_items += creates;
+        }
+    }
+}
+
+/* With its keys locked. Pins them all, and asks the limits whether the transaction may begin. */
+static enum store_result admit(const struct call *exec, const struct transaction *transaction) {
+    struct store_access *access = exec->access;
+    struct demand demand = {.is_measured =
+                                transaction->may_add && !store_has_room_for(access, transaction->added_bytes,
+                                                                            transaction->key_count)};
+    store_begin_transaction(access);
+    if (!visit_keys(exec, pin_and_measure, &demand)) return STORE_NO_MEMORY;
+    for (size_t i = 0; i < count_watches(transaction); i++)
+        store_pin(access, store_watch_key(watch_at(transaction, i))->hash);
+    if (!transaction->may_add) return STORE_OK;
+    return store_admit_transaction(access, size_excess(transaction->added_bytes, demand.freed_bytes),
+                                   demand.new_items);
+}
+
+/* Returns why the transaction was refused, if its first write was. Only reads have run then. */
+static enum store_result run_queue(const struct call *exec, struct transaction *transaction) {
     reply_array(exec->reply, exec->session->client.queued);
     LIST_EACH(link, &transaction->queue) {
         struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
-        if (execute_find_keys(&call)) {
+        bool has_keys = execute_find_keys(&call);
+        /* PUBLISH, SELECT and their like cannot be taken back. */
+        if (call.command->flags & COMMAND_ACTS ||
+            !(call.key_count || call.command->flags & COMMAND_SCRIPTING))
+            store_finish_transaction(call.access);
+        if (has_keys) {
             execute_command(&call);
         } else {
             call_fail_memory(&call);
         }
+        enum store_result refusal = store_transaction_refusal(call.access);
+        if (UNLIKELY(refusal != STORE_OK)) return refusal;
     }
     /* Unused capacity counts against max_client_buffers too. */
     struct buffer *out = exec->reply->out;
     if (out->capacity > out->limit && !out->failed) buffer_resize(out, buffer_length(out) + 1);
+    return STORE_OK;
+}
+
+static void run_or_refuse(const struct call *exec, struct transaction *transaction) {
+    struct reply_mark before = reply_mark(exec->reply);
+    enum store_result result = admit(exec, transaction);
+    if (result == STORE_OK) result = run_queue(exec, transaction);
+    if (LIKELY(result == STORE_OK)) return;
+    reply_rewind(exec->reply, &before);
+    reply_error(exec->reply, "EXECABORT Transaction discarded because of: OOM command not allowed: %s",
+                result == STORE_FULL ? service_why_full(exec->service)
+                : result == STORE_TOO_LARGE
+                    ? "its keys and values together could never fit in max_memory or max_items"
+                    : "the system has no memory left");
 }
 
 void command_exec(struct call *call) {
@@ -183,12 +305,12 @@ void command_exec(struct call *call) {
     if (transaction->needs_every_key) {
         store_lock_all(call->access);
     } else {
-        store_lock_set(call->access, &transaction->keys);
+        store_lock_set(call->access, &transaction->stripes);
     }
     if (any_watch_fired(call, transaction)) {
         reply_null_array(call->reply);
     } else {
-        run_queue(call, transaction);
+        run_or_refuse(call, transaction);
     }
     store_unlock(call->access);
     if (transaction->has_script) store_unlock(call->access);
@@ -210,7 +332,7 @@ void command_watch(struct call *call) {
             return;
         }
         buffer_append(&transaction->watches, (const void *)&watch, sizeof(struct store_watch *));
-        store_key_set_add(&transaction->keys, &call->keys[i]);
+        store_key_set_add(&transaction->stripes, &call->keys[i]);
         transaction->held_bytes += BYTES_PER_WATCH + call->keys[i].name.length;
     }
     reply_ok(call->reply);

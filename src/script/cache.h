@@ -15,6 +15,7 @@ struct lua_script {
     struct list link;
     bool is_pinned;
     bool is_read_only;
+    bool has_added;      /* some run of it has called a command that may add data */
     int function;        /* the sandbox's reference to its compiled form, */
     uint64_t generation; /* and the state that has it */
     char digest[SHA1_DIGITS + 1];

@@ -4,7 +4,7 @@
 
 #include "base/clock.h"
 #include "store/leases/lease.h"
-#include "store/reclaim/limits.h"
+#include "store/reclaim/admission.h"
 #include "store/shard/garbage.h"
 #include "store/shard/layout.h"
 
@@ -33,7 +33,7 @@ static struct store *create_in(struct shard_memory *memory, struct store_limits 
     pthread_mutex_init(&store->script_mutex, NULL);
     list_init(&store->retired);
     pthread_mutex_init(&store->mutex, NULL);
-    limits_apply(store, limits);
+    admission_set_limits(store, limits);
     unsigned bits = layout_wanted_bits(store);
     for (size_t i = 0; i < STORE_STRIPES; i++) {
         store->shard_bits[i] = (uint8_t)bits;
@@ -112,10 +112,10 @@ void store_destroy(struct store *store) {
 struct store_access *store_attach(struct store *store) {
     struct store_access *access = aligned_alloc(_Alignof(struct store_access), sizeof *access);
     if (!access) return NULL;
-    *access = (struct store_access){
-        .store = store, .nothing_due_at_ms = -1, .usual_record_bytes = CACHE_LINE_BYTES};
-    access->monitor = store->monitor;
-    list_init(&access->unsettled_hooks);
+    *access = (struct store_access){.store = store,
+                                    .admission = {.nothing_due_at_ms = -1, .nothing_free_at_ms = -1},
+                                    .prefetch.usual_record_bytes = CACHE_LINE_BYTES};
+    list_init(&access->step.unsettled_hooks);
     access->random = (uintptr_t)access ^ (uint64_t)clock_monotonic_ns();
     store_tick(access);
     counter_group_join(&store->counters, &access->member, access->counters);
@@ -135,7 +135,7 @@ int64_t store_tick(struct store_access *access) {
     int64_t now_ns = access->store->clock.now_ns(access->store->clock.context);
     if (now_ns > access->stamp) access->stamp = now_ns;
     access->now_ns = now_ns;
-    sampler_refresh(&access->sampler, access->monitor);
+    sampler_refresh(&access->sampler, access->store->monitor);
     return access->now_ms = now_ns / NS_PER_MS;
 }
 
@@ -164,4 +164,8 @@ void store_unobserve(struct store_access *access, struct store_observer *observe
     list_remove(&observer->link);
     access->store->listeners--;
     store_unlock(access);
+}
+
+void store_set_payer(struct store_access *access, struct payer *payer) {
+    access->payer = payer;
 }

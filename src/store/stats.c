@@ -2,8 +2,10 @@
 
 void store_get_stats(struct store_access *access, struct store_stats *stats) {
     struct store *store = access->store;
-    *stats =
-        (struct store_stats){.bytes = store_bytes(store), .leases = store->leases, .waiters = store->waiters};
+    *stats = (struct store_stats){.bytes = store_bytes(store),
+                                  .leases = store->leases,
+                                  .waiters = store->waiters,
+                                  .watches = store->watches};
     stats->peak_bytes = size_max(store_pool(store)->peak_bytes, stats->bytes);
     stats->dictionaries = store->memory->dictionaries.count;
     pthread_mutex_lock(&store->mutex);
@@ -14,12 +16,23 @@ void store_get_stats(struct store_access *access, struct store_stats *stats) {
         for (unsigned i = 0; i < STORE_DATABASES; i++) {
             if (!shard_index(shard, i)) continue;
             stats->database_items[i] += counter_read(&shard->databases[i].items);
+            stats->dataset_bytes += counter_read(&shard->databases[i].weight);
             stats->database_deadlines[i] += counter_read(&shard->databases[i].deadlines);
         }
     }
     pthread_mutex_unlock(&store->mutex);
     counter_group_sum(&store->counters, stats->counters);
     for (size_t i = 0; i < STORE_DATABASES; i++) stats->items += stats->database_items[i];
+}
+
+struct store_lookups store_get_lookups(const struct store_access *access) {
+    return (struct store_lookups){counter_read(&access->counters[COUNTER_HITS]),
+                                  counter_read(&access->counters[COUNTER_MISSES])};
+}
+
+void store_set_lookups(struct store_access *access, struct store_lookups lookups) {
+    counter_set(&access->counters[COUNTER_HITS], lookups.hits);
+    counter_set(&access->counters[COUNTER_MISSES], lookups.misses);
 }
 
 void store_reset_counters(struct store *store) {

@@ -60,6 +60,16 @@ int64_t store_now_ns(const struct store_access *access);
 void store_set_limits(struct store_access *access, struct store_limits limits);
 struct store_limits store_get_limits(struct store *store);
 
+/* Fields that clients may give to any item later. An item that cannot be evicted is charged for them from the
+ * start, so that a full cache still has room for them. */
+struct store_reserved_fields {
+    bool grace;   /* comes with a deadline, if there is a default grace */
+    bool version; /* memcached's clients ask for one */
+};
+
+/* With everything locked, or before any thread uses the store. */
+void store_reserve_fields(struct store *store, struct store_reserved_fields fields);
+
 /* ---- Keys and locks ---- */
 
 struct store_key store_key(const struct store_access *access, unsigned database, struct bytes name);
@@ -100,6 +110,35 @@ struct store_deferred {
 /* Locked. It runs once, however often it is deferred in a step, and must not call the store. */
 void store_defer(struct store_access *access, struct store_deferred *deferred);
 
+/* ---- Transactions ----
+ *
+ * A transaction is a step of several commands: an EXEC or a script. It is refused whole, or it finishes.
+ *
+ * Its first write is judged by the ordinary limits, and if they refuse it, nothing has changed. Later writes
+ * may overdraw the limits, by a sixteenth at most, or by 1 MiB and 1,000 items if that is more. Past that
+ * they get STORE_OVERDRAWN. No key that it has locked or pinned is evicted before it ends, and the clock
+ * stands still. When it ends, eviction pays the overdraft back as far as the policy allows. */
+
+/* Makes the current step a transaction, until its last store_unlock. A second call does nothing. */
+void store_begin_transaction(struct store_access *access);
+
+/* In a transaction: keeps the key with this hash from being evicted before the transaction comes to it. False
+ * if it was pinned already. */
+bool store_pin(struct store_access *access, uint64_t hash);
+
+/* With a shard locked. Whether that much surely fits, so that a transaction need not measure its demand. */
+bool store_has_room_for(const struct store_access *access, size_t bytes, size_t items);
+
+/* Before the first write, with a shard locked. Decides whether the transaction may add about this many bytes
+ * and new keys, and still have half of the overdraft left. It evicts nothing. */
+enum store_result store_admit_transaction(struct store_access *access, size_t bytes, size_t items);
+
+/* The transaction has had an effect outside the store. So it must finish, as if it had written. */
+void store_finish_transaction(struct store_access *access);
+
+/* Why a write of the transaction was refused, as long as it has changed nothing. Otherwise STORE_OK. */
+enum store_result store_transaction_refusal(const struct store_access *access);
+
 /* ---- Items ---- */
 
 /* In place of a type, in the view of a compressed string that there was no memory to decompress. */
@@ -118,7 +157,8 @@ enum store_result {
     STORE_TOO_LARGE, /* it could never fit in the limits */
     STORE_NO_MEMORY, /* the kernel gave none, and evicting did not help */
     STORE_WRONG_TYPE,
-    STORE_TOO_LONG, /* a collection would pass COLLECTION_MOST_BYTES */
+    STORE_TOO_LONG,  /* a collection would pass COLLECTION_MOST_BYTES */
+    STORE_OVERDRAWN, /* a transaction that has begun to write has used up the overdraft */
 };
 
 /* Why an item changed, as finely as Redis's notifications tell it. */
@@ -154,11 +194,14 @@ enum store_cause {
     CAUSE_LINSERT,
     CAUSE_LREM,
     CAUSE_LTRIM,
+    CAUSE_COPY_TO,
+    CAUSE_MOVE_TO,
     CAUSE_RENAME_TO,
     CAUSE_DEADLINE, /* only its metadata changed */
     CAUSE_PERSIST,  /* likewise, and now it has no deadline */
     CAUSE_DELETE,
     CAUSE_RENAME_FROM,
+    CAUSE_MOVE_FROM,
     CAUSE_EVICT,
     CAUSE_EXPIRE, /* it was freed, its deadline and grace being past */
     CAUSE_CLEAR,  /* a whole database, or all */
@@ -197,6 +240,9 @@ struct store_write {
     struct store_metadata metadata;
 };
 
+/* The working memory of store_put_all, at most. */
+enum { STORE_PUT_ALL_BYTES_PER_KEY = 26 };
+
 /* Like store_put with CAUSE_SET for each key in turn: for all of them, or for none. Those whose deadline
  * and grace are past come last. */
 enum store_result store_put_all(struct store_access *access, const struct store_key *keys,
@@ -215,6 +261,10 @@ enum store_result store_set_metadata(struct store_access *access, const struct s
 enum store_result store_rename(struct store_access *access, const struct store_key *from,
                                const struct store_key *to);
 
+/* Likewise. The copy replaces any item at `to`, and has the source's metadata. It is stale if that is. */
+enum store_result store_copy(struct store_access *access, const struct store_key *from,
+                             const struct store_key *to);
+
 /* Also removes an item in its grace period and voids a lease. True if a live item was there. */
 bool store_delete(struct store_access *access, const struct store_key *key);
 
@@ -222,6 +272,21 @@ bool store_delete(struct store_access *access, const struct store_key *key);
  * it to `wanted` unless that is 0. An item pays for one from the first such call until its next write. */
 enum store_result store_get_version(struct store_access *access, const struct store_key *key, uint64_t wanted,
                                     uint64_t *version);
+
+/* While it is on, this access's reads do not count as uses for eviction. STORE_TOUCH and writes still do. */
+void store_set_no_touch(struct store_access *access, bool is_on);
+
+/* Who pays for the working memory of this access's edits; see base/buffer.h. At first nobody does. */
+struct payer;
+void store_set_payer(struct store_access *access, struct payer *payer);
+
+/* This access's own counts. A caller who takes a read back, to run it again later, puts them back too. */
+struct store_lookups {
+    uint64_t hits, misses;
+};
+
+struct store_lookups store_get_lookups(const struct store_access *access);
+void store_set_lookups(struct store_access *access, struct store_lookups lookups);
 
 /* ---- Large writes ---- */
 
@@ -298,10 +363,13 @@ bool store_ranking_next(struct store_access *access, struct store_ranking *ranki
 
 /* ---- Loading ---- */
 
-/* The second locks. In between, the access's writes may use the room that is otherwise kept in hand, so that
- * all which a store held under these limits fits again. */
+/* Between these two the access's clock stands still, and its writes may pass the limits by more than the
+ * overdraft, so that all which a store held under them fits again. The second locks, and enforces them. */
 void store_begin_load(struct store_access *access);
 void store_end_load(struct store_access *access);
+
+/* Lets the load hold this much more for now, because later entries will free it. */
+void store_set_load_allowance(struct store_access *access, size_t bytes);
 
 /* An empty store that shares the memory and the limits of `store`, and is destroyed before it. It never
  * evicts: its writes get STORE_FULL when the two together are at max_memory. NULL when memory is short. */
@@ -318,7 +386,10 @@ enum store_counter {
     COUNTER_MISSES,
     COUNTER_WRITES, /* values stored */
     COUNTER_EVICTIONS,
+    COUNTER_EVICTED_UNREAD, /* never read since they were written */
+    COUNTER_EVICTED_WITH_DEADLINE,
     COUNTER_EXPIRATIONS,
+    COUNTER_EXPIRED_UNREAD,
     COUNTER_LEASES_GRANTED,
     COUNTER_STAMPEDES_AVOIDED, /* callers who got a value that another was computing or refreshing */
     COUNTER_COMPRESSIONS,
@@ -335,9 +406,10 @@ struct store_stats {
     uint64_t database_deadlines[STORE_DATABASES]; /* those of them that have a deadline */
     uint64_t bytes;                               /* what counts against max_memory */
     uint64_t peak_bytes;
+    uint64_t dataset_bytes;                 /* the weight of the items, without index and slack */
     uint64_t compressed_items, saved_bytes; /* the second: how much longer their values would be raw */
     uint64_t dictionaries;
-    uint64_t leases, waiters;
+    uint64_t leases, waiters, watches;
     uint64_t counters[COUNTER_COUNT];
 };
 
@@ -380,6 +452,9 @@ struct store_watch;
 
 /* Locked. NULL when memory is short. */
 struct store_watch *store_watch(struct store_access *access, const struct store_key *key);
+
+/* Valid as long as the watch. */
+const struct store_key *store_watch_key(const struct store_watch *watch);
 
 /* Locked. Whether the key was written, removed or has expired since. */
 bool store_watch_fired(struct store_access *access, struct store_watch *watch);

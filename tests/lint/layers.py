@@ -23,8 +23,8 @@ STORE_TIERS = [
         "compression/compressor compression/compressed_files compression/recode",
         "reclaim/",
         "keyspace/changes leases/ insight/sampling compression/decompress",
-        "shard/ leases/hooks",
-        "store.h collections.h compression.h fetch.h insight.h",
+        "shard/ leases/hooks reclaim/budget",
+        "store.h collections.h compression.h fetch.h insight.h inspect.h",
         "memory/ index/ eviction/ types/ compression/ insight/",
         "item.h",
     )

@@ -25,7 +25,9 @@ struct scripts {
 struct evaluation {
     const struct call *call;
     struct scripts *scripts;
+    struct lua_script *script;
     bool is_read_only;
+    bool is_admitted; /* the limits have agreed to its writes */
     struct timespec time;
 };
 
@@ -103,9 +105,47 @@ static bool check_command(struct evaluation *evaluation, struct call *call) {
     return guard_begin_writing(guard) || call_fail(call, "ERR the script was killed");
 }
 
-static void run_checked(struct call *call) {
+/* A script's arguments are the best guess at what it will add, less the declared items that it may replace.
+ */
+static size_t guess_added_bytes(const struct call *eval) {
+    size_t bytes = 0;
+    for (size_t i = FIRST_KEY + eval->key_count; i < eval->count; i++) bytes += eval->arguments[i].length;
+    for (size_t i = 0; i < eval->key_count && !store_has_room_for(eval->access, bytes, 0); i++) {
+        struct store_item item;
+        store_lock(eval->access, &eval->keys[i]);
+        if (store_find(eval->access, &eval->keys[i], STORE_PEEK, &item))
+            bytes = size_excess(bytes, item.footprint);
+        store_unlock(eval->access);
+    }
+    return bytes;
+}
+
+/* Before each command that has an effect. A script is refused before the first, or it may finish. There is
+ * one exception, without which no script could ever empty an overfull cache: one that brings no data and has
+ * never been seen to add any is let through. */
+static bool admit(struct evaluation *evaluation, const struct call *call) {
+    enum { NO_DATA_BYTES = 1 << 10 };
+    unsigned flags = call->command->flags;
+    if (flags & COMMAND_WRITES && !(flags & COMMAND_ADDS_NOTHING)) evaluation->script->has_added = true;
+    if (!evaluation->is_admitted) {
+        /* The limits stand still only while a shard is held. */
+        store_lock_keys(call->access, call->keys, call->key_count);
+        size_t bytes = guess_added_bytes(evaluation->call);
+        enum store_result result = store_admit_transaction(call->access, bytes, 0);
+        store_unlock(call->access);
+        bool only_removes = !evaluation->script->has_added && bytes < NO_DATA_BYTES;
+        if (!only_removes && !call_check_stored(call, result)) return false;
+        evaluation->is_admitted = true;
+    }
+    if (flags & COMMAND_ACTS) store_finish_transaction(call->access);
+    return true;
+}
+
+static void run_checked(struct evaluation *evaluation, struct call *call) {
     if (!execute_find_keys(call)) {
         call_fail_memory(call);
+    } else if (call->command->flags & COMMAND_HAS_EFFECTS && !admit(evaluation, call)) {
+        return;
     } else if (call->key_count == 0 && !(call->command->flags & COMMAND_FAST)) {
         /* It may touch any key. */
         store_lock_all(call->access);
@@ -134,7 +174,7 @@ static void run_command(void *context, const struct bytes *arguments, size_t cou
     struct request_arena of_batch = *arena;
     *arena = evaluation->scripts->arena;
     counter->running = NULL;
-    run_checked(&call);
+    run_checked(evaluation, &call);
     counter->running = script;
     reply->listener = NULL;
     request_arena_reset(arena);
@@ -195,6 +235,8 @@ static void evaluate(const struct call *call, struct lua_script *script) {
     struct scripts *scripts = call->service->scripts;
     struct evaluation evaluation = {.call = call,
                                     .scripts = scripts,
+                                    .script = script,
+                                    .is_admitted = call->is_nested, /* by its EXEC */
                                     .is_read_only = script->is_read_only ||
                                                     !(call->command->flags & COMMAND_HAS_EFFECTS)};
     struct sandbox_job job = job_for(call, script);
@@ -205,6 +247,8 @@ static void evaluate(const struct call *call, struct lua_script *script) {
     job.context = &evaluation;
     job.mimics_redis = call->session->mimics_redis;
     script_cache_mark_used(&scripts->cache, script);
+    store_begin_transaction(call->access);
+    for (size_t i = 0; i < call->key_count; i++) store_pin(call->access, call->keys[i].hash);
     uint8_t database = (uint8_t)session_database(call->session);
     sandbox_run(&scripts->sandbox, &job);
     atomic_store_explicit(&call->session->client.database, database, memory_order_relaxed);

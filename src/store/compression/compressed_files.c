@@ -50,14 +50,9 @@ enum store_result store_load_compressed(struct store_access *access, struct comp
         .cursor = cursor_find(access, key),
         .record = {key->name, stored, metadata, .database = key->database, .kind = KIND_COMPRESSED}};
     write_plan_value(&write, stored, recoding_blob_capacity(access->store, stored.length));
-    struct reservation reservation = {.writes = &write, .count = 1};
-    enum store_result result = write_reserve(access, &reservation);
-    if (result != STORE_OK) return result;
-    write_commit(&reservation, &write);
-    access_count(access, COUNTER_WRITES);
-    cursor_report(&write.cursor, &(struct store_change){.cause = CAUSE_SET});
-    write_finish(access, &reservation);
-    return STORE_OK;
+    enum store_result result = write_item(&write);
+    if (result == STORE_OK) write_report(&write.cursor, &(struct store_change){.cause = CAUSE_SET});
+    return result;
 }
 
 void store_compress_for_load(struct store_access *access, struct compressed_load *load, size_t bytes) {

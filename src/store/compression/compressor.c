@@ -57,8 +57,7 @@ struct store_compressor {
 };
 
 static size_t used_bytes(const struct store *store, struct store_limits limits) {
-    size_t charge = limits.eviction == EVICTION_NONE ? (size_t)store->charge : 0;
-    return size_max(store_bytes(store), charge);
+    return size_max(store_bytes(store), limits.max_memory ? (size_t)store->kept_charge : 0);
 }
 
 static bool is_short(const struct store *store, struct store_limits limits, size_t free_share, size_t bytes) {
@@ -121,14 +120,15 @@ static struct stretch pick(const struct store_compressor *compressor, struct sha
     const struct store_access *access = compressor->access;
     const size_t *bytes = shard->sizes.bytes, live_bytes = shard->segments.live_bytes;
     bool is_evicting = compressor->evicting_until_ms > access->now_ms;
-    size_t young_share = access->store->policy == EVICTION_LRU ? YOUNG_SHARE_UNDER_LRU : YOUNG_SHARE;
+    size_t young_share = access->store->budget.policy == EVICTION_LRU ? YOUNG_SHARE_UNDER_LRU : YOUNG_SHARE;
     struct stretch picked = {NO_SEGMENT, 0};
     for (enum queue_id queue = QUEUE_COUNT; !picked.number && queue-- > 0;) {
         if (queue == QUEUE_PROBATION && is_evicting &&
             bytes[queue] <= (bytes[queue] + bytes[QUEUE_MAIN]) / SHORT_PROBATION_SHARE)
             break;
-        picked = pick_in_queue(&shard->segments, queue, access->is_loading ? 0 : live_bytes / young_share,
-                               is_evicting ? live_bytes / NEWER_SHARE : SIZE_MAX);
+        picked =
+            pick_in_queue(&shard->segments, queue, access->load.is_running ? 0 : live_bytes / young_share,
+                          is_evicting ? live_bytes / NEWER_SHARE : SIZE_MAX);
     }
     return picked;
 }
@@ -138,10 +138,10 @@ static struct stretch pick(const struct store_compressor *compressor, struct sha
 static bool spare(struct store_compressor *compressor, struct shard *shard, uint32_t location,
                   uint64_t hash) {
     uint8_t *at = shard_at(shard, location);
-    bool is_in_use = (at[0] & STATE_POLICY) == POLICY_MAX_USES;
+    bool is_in_use = record_policy_state(at) == POLICY_MAX_USES;
     const struct rereads *rereads = shard->memory->rereads;
     if (!is_in_use && !(rereads && rereads_are_many(rereads, hash))) return false;
-    if (is_in_use) at[0]--;
+    if (is_in_use) record_set_policy_state(at, POLICY_MAX_USES - 1);
     shard_examine_later(shard, location);
     compressor->spared_bytes += record_weight(at);
     return true;
@@ -165,7 +165,7 @@ static void examine(struct store_compressor *compressor, struct shard *shard, st
         strings++;
         if (probe_looks_random(record_value(at))) continue;
         uint64_t hash = shard_hash(shard, at);
-        if (access->is_loading || !spare(compressor, shard, location, hash))
+        if (access->load.is_running || !spare(compressor, shard, location, hash))
             recoding_take(&compressor->recoding, access->store, at, hash);
     }
     segment->examined = offset;

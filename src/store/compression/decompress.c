@@ -16,7 +16,7 @@ struct bytes decompress_value(struct store_access *access, struct bytes stored, 
 
 OUT_OF_LINE struct bytes decompress_record(struct store_access *access, const uint8_t *at) {
     struct bytes raw = decompress_value(access, record_value(at), &access->raw_space);
-    access->needs_cleanup |= access->raw_space.capacity > MOST_KEPT_SPACE_BYTES;
+    if (access->raw_space.capacity > MOST_KEPT_SPACE_BYTES) step_add_duty(access, DUTY_RETURN_MEMORY);
     return raw;
 }
 

@@ -37,8 +37,8 @@ void recoding_take(struct recoding *recoding, const struct store *store, const u
     recoding->flushes = store->memory->encoder.flushes;
     recoding->max_memory = store->limits.max_memory;
     recoding->has_room_for_dictionary =
-        (store->may_evict && !store->keeps_items_without_deadline) ||
-        store_bytes(store) + dictionary_room_bytes(store) <= store->watermark_bytes;
+        !budget_keeps_any(&store->budget) ||
+        store_bytes(store) + dictionary_room_bytes(store) <= store->budget.watermark_bytes;
     recoding->bytes += taken.old.length;
     recoding->values[recoding->count++] = taken;
 }
@@ -91,11 +91,12 @@ static struct blob *create_blob(struct store_access *access, const struct taken_
     struct heap *heap = &store->memory->heap;
     struct need need = {.blob_capacity = recoding_blob_capacity(store, taken->new.length),
                         .freed_bytes = heap_uses_a_slot_for(heap, old_weight) ? 0 : old_weight};
-    access->pins.hashes[0] = taken->hash;
+    pins_add_latest(&access->pins, taken->hash);
     admission_make_room(access, &need);
     size_t growth = size_excess(heap_pages_needed_bytes(heap, need.blob_capacity), need.freed_bytes);
     size_t limit = store->limits.max_memory;
-    if (growth && limit && store_bytes(store) + growth > size_max(limit, access->goal_bytes)) return NULL;
+    if (growth && limit && store_bytes(store) + growth > size_max(limit, access->admission.goal_bytes))
+        return NULL;
     struct blob *blob = heap_create_stored(heap, need.blob_capacity, taken->hash);
     if (blob) bytes_copy(blob_data(blob), taken->new);
     return blob;
@@ -119,9 +120,9 @@ static bool put_back(struct store_access *access, struct shard *shard, struct ta
         }
     }
     struct blob *old_blob = record_blob(ref.at);
-    struct usage old_usage = usage_of_record(ref.at);
+    struct usage old_usage = usage_of_record(&access->store->budget, ref.at);
     shard_recode(shard, ref, kind, taken->new, blob);
-    usage_release(access->store, usage_minus(old_usage, usage_of_record(ref.at)));
+    usage_release(access->store, usage_minus(old_usage, usage_of_record(&access->store->budget, ref.at)));
     /* In this order the old blob is never loose, which would hide its memory from the limit. */
     blob_release(taken->blob);
     taken->blob = NULL;

@@ -50,15 +50,15 @@ static double measure_usable_share(struct store_access *access) {
 
 void store_configure_insight(struct store *store, bool is_on) {
     struct forecast_limits limits = {store->limits.max_memory, store->limits.max_items,
-                                     store->policy == EVICTION_LRU, store->policy == EVICTION_NONE,
-                                     store->keeps_items_without_deadline};
+                                     store->budget.policy == EVICTION_LRU,
+                                     store->budget.policy == EVICTION_NONE, store->budget.is_volatile};
     monitor_configure(store->monitor, is_on, limits, read_counters(store),
                       store->clock.now_ns(store->clock.context) / NS_PER_MS);
 }
 
 enum forecast_result store_forecast(struct store_access *access,
                                     struct forecast_point points[FORECAST_POINTS]) {
-    struct monitor *monitor = access->monitor;
+    struct monitor *monitor = access->store->monitor;
     monitor_update(monitor, read_counters(access->store), access->now_ms);
     pthread_mutex_lock(&monitor->mutex);
     enum forecast_result result = monitor->is_on ? forecast_get(&monitor->forecast, points) : FORECAST_OFF;
@@ -92,12 +92,12 @@ static bool check_large_item(struct store_access *access, const struct large_ite
     struct store_scan scan = {position, position + 1, STORE_ALL_DATABASES, false, measure, &check};
     store_scan(access, &scan, SIZE_MAX);
     store_unlock(access);
-    monitor_note_size(access->monitor, position, check.length);
+    monitor_note_size(access->store->monitor, position, check.length);
     return true;
 }
 
 void store_tend_insight(struct store_access *access) {
-    struct monitor *monitor = access->monitor;
+    struct monitor *monitor = access->store->monitor;
     struct tending *tending = &monitor->tending;
     if (!monitor->is_on || access->now_ms < tending->next_ms) return;
     tending->next_ms = access->now_ms + TENDING_INTERVAL_MS;
@@ -163,7 +163,7 @@ static enum store_visit count_sampled_item(void *context, const struct store_ite
 struct store_key_sample *store_key_sample_create(struct store_access *access, size_t rows) {
     struct store_key_sample *key_sample = calloc(1, sizeof *key_sample);
     if (!key_sample) return NULL;
-    struct monitor *monitor = access->monitor;
+    struct monitor *monitor = access->store->monitor;
     double share = double_min(KEY_SAMPLE_ITEMS / double_max((double)store_count_items(access->store), 1), 1);
     key_sample->scan = (struct store_scan){.end = (uint64_t)(share * (double)STORE_SCAN_END),
                                            .database = STORE_ALL_DATABASES,

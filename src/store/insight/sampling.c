@@ -20,18 +20,18 @@ OUT_OF_LINE HOT_PATH void sampling_pass_key(struct store_access *access, enum tr
         traffic.length = sampling_length(&item);
         traffic.deadline_ms = item.metadata.deadline_ms;
     }
-    monitor_note(access->monitor, &access->sampler, &traffic);
+    monitor_note(access->store->monitor, &access->sampler, &traffic);
 }
 
 OUT_OF_LINE void sampling_note_refusal(struct store_access *access, const struct store_key *key,
                                        size_t weight, int64_t deadline_ms) {
     struct traffic traffic = {TRAFFIC_LOAD, *key,          weight + INDEX_BYTES_PER_ITEM, 0,
                               deadline_ms,  access->now_ms};
-    monitor_note(access->monitor, &access->sampler, &traffic);
+    monitor_note(access->store->monitor, &access->sampler, &traffic);
 }
 
 static enum traffic_kind kind_of(const struct store_access *access, enum store_cause cause) {
-    if (!store_cause_removes(cause)) return access->is_loading ? TRAFFIC_LOAD : TRAFFIC_WRITE;
+    if (!store_cause_removes(cause)) return access->load.is_running ? TRAFFIC_LOAD : TRAFFIC_WRITE;
     return cause == CAUSE_EVICT ? TRAFFIC_EVICT : cause == CAUSE_EXPIRE ? TRAFFIC_EXPIRE : TRAFFIC_DELETE;
 }
 

@@ -2,6 +2,7 @@
 #include "store/compression/decompress.h"
 #include "store/fetch.h"
 #include "store/keyspace/write.h"
+#include "store/reclaim/admission.h"
 
 /* More would be more than one step should evict for. */
 enum { MOST_HEADROOM_BYTES = 256 << 10 };
@@ -28,17 +29,6 @@ static void forget_old_value(struct record *record) {
 
 /* ---- Metadata ---- */
 
-/* `change` may be NULL. */
-static enum store_result rewrite(struct write *write, const struct store_change *change) {
-    struct reservation reservation = {.writes = write, .count = 1, .is_metadata = true};
-    enum store_result result = write_reserve(write->cursor.access, &reservation);
-    if (result != STORE_OK) return result;
-    write_commit(&reservation, write);
-    if (change) cursor_report(&write->cursor, change);
-    write_finish(write->cursor.access, &reservation);
-    return STORE_OK;
-}
-
 enum store_result store_set_metadata(struct store_access *access, const struct store_key *key,
                                      struct store_metadata metadata) {
     struct key_cursor cursor = cursor_find(access, key);
@@ -48,29 +38,33 @@ enum store_result store_set_metadata(struct store_access *access, const struct s
         return STORE_OK;
     }
     struct amendment amendment;
-    begin_amendment(&amendment, &cursor, cursor.ref.at);
+    begin_amendment(&amendment, &cursor, cursor_record(&cursor));
     amendment.write.record.metadata = metadata;
+    amendment.write.is_metadata = true;
     enum store_cause cause = metadata.deadline_ms == STORE_NEVER ? CAUSE_PERSIST : CAUSE_DEADLINE;
-    return rewrite(&amendment.write, &(struct store_change){.cause = cause});
+    enum store_result result = write_item(&amendment.write);
+    if (result == STORE_OK) cursor_report(&amendment.write.cursor, &(struct store_change){.cause = cause});
+    return result;
 }
 
 enum store_result store_get_version(struct store_access *access, const struct store_key *key, uint64_t wanted,
                                     uint64_t *version) {
     struct key_cursor cursor = cursor_find(access, key);
-    if (!cursor.ref.at) return STORE_MISSING;
-    *version = record_field(cursor.ref.at, FIELD_VERSION);
+    if (!cursor_record(&cursor)) return STORE_MISSING;
+    *version = record_field(cursor_record(&cursor), FIELD_VERSION);
     if (*version && (!wanted || wanted == *version)) return STORE_OK;
     struct amendment amendment;
-    begin_amendment(&amendment, &cursor, cursor.ref.at);
+    begin_amendment(&amendment, &cursor, cursor_record(&cursor));
     *version = amendment.write.record.version = wanted ? wanted : ++access->store->last_version;
-    return rewrite(&amendment.write, NULL);
+    amendment.write.is_metadata = true;
+    return write_item(&amendment.write);
 }
 
 enum store_result store_invalidate(struct store_access *access, const struct store_key *key) {
     struct key_cursor cursor = cursor_find(access, key);
     if (!cursor_is_live(&cursor)) return STORE_MISSING;
-    cursor.ref.at[0] |= STATE_STALE;
-    record_set_field(cursor.ref.at, FIELD_VERSION, 0);
+    record_mark_stale(cursor_record(&cursor));
+    record_set_field(cursor_record(&cursor), FIELD_VERSION, 0);
     store_release(access, key);
     cursor_report(&cursor, &(struct store_change){.cause = CAUSE_DEADLINE});
     return STORE_OK;
@@ -85,20 +79,22 @@ enum store_result store_rename(struct store_access *access, const struct store_k
     struct key_cursor destination = cursor_find(access, to);
     struct amendment amendment;
     struct write *write = &amendment.write;
-    begin_amendment(&amendment, &destination, source.ref.at);
-    forget_old_value(&write->record);
+    begin_amendment(&amendment, &destination, cursor_record(&source));
+    /* The value is the same, so an item that was invalidated stays so. */
+    write->record.state &= STATE_STALE;
+    write->record.version = 0;
     write->record.database = to->database;
-    access->pins.hashes[1] = from->hash;
-    struct reservation reservation = {.writes = write, .count = 1, .leaving = usage_of_record(source.ref.at)};
-    enum store_result result = write_reserve(access, &reservation);
+    write->renamed = cursor_record(&source);
+    pins_add_latest(&access->pins, from->hash);
+    enum store_result result = write_item(write);
     if (result != STORE_OK) return result;
-    write_commit(&reservation, write);
     if (write->record.blob) write->record.blob->owner = to->hash;
+    bool moves = from->database != to->database;
     cursor_follow(&source);
-    cursor_report(&source, &(struct store_change){.cause = CAUSE_RENAME_FROM});
+    cursor_report(&source, &(struct store_change){.cause = moves ? CAUSE_MOVE_FROM : CAUSE_RENAME_FROM});
     shard_detach(source.shard, source.ref, from->hash);
-    cursor_report(&write->cursor, &(struct store_change){.cause = CAUSE_RENAME_TO});
-    write_finish(access, &reservation);
+    cursor_follow(&write->cursor);
+    cursor_report(&write->cursor, &(struct store_change){.cause = moves ? CAUSE_MOVE_TO : CAUSE_RENAME_TO});
     return STORE_OK;
 }
 
@@ -127,26 +123,31 @@ static bool can_patch_in_place(const struct record *record, const struct patch *
 /* Has the kernel give the item's blob more pages, which copies nothing. Its value stays as it is. */
 static enum store_result grow_mapping(struct key_cursor *cursor, size_t capacity) {
     struct store_access *access = cursor->access;
-    struct record record = record_decode(cursor->ref.at);
+    struct record record = record_decode(cursor_record(cursor));
     size_t start = (size_t)(record.value.data - blob_data(record.blob));
     size_t growth = heap_weight_for(&cursor->shard->memory->heap, start + capacity) - record.blob_weight;
-    struct need need = {.usage.charge = (int64_t)growth, .payload_bytes = capacity, .bytes = growth};
-    struct usage reserved;
-    access->pins.hashes[0] = cursor->key->hash;
-    access->needs_cleanup = true;
-    enum store_result result = admission_reserve(access, &need, &reserved);
-    if (result != STORE_OK) return result;
-    admission_make_room(access, &need);
-    bool fits = admission_may_keep(access, &need, growth);
-    struct blob *grown = fits ? blob_grow(record.blob, start + capacity) : NULL;
+    const struct budget *budget = &access->store->budget;
+    bool is_kept = budget_keeps(budget, record.metadata.deadline_ms != STORE_NEVER);
+    struct need need = {.shard = cursor->shard,
+                        .usage.kept_charge = is_kept ? (int64_t)growth : 0,
+                        .payload_bytes = capacity,
+                        .evictable_bytes = is_kept ? 0 : record.blob_weight + growth,
+                        .replaced_evictable_bytes = is_kept ? 0 : record.blob_weight,
+                        .growth_bytes = (int64_t)growth,
+                        .taken_bytes = growth};
+    pins_add_latest(&access->pins, cursor->key->hash);
+    enum store_result result = admission_reserve(access, &need);
+    if (result == STORE_OK) result = admission_make_room_first(access, &need);
+    struct blob *grown = result == STORE_OK ? blob_grow(record.blob, start + capacity) : NULL;
     cursor_follow(cursor);
     if (!grown) {
-        usage_release(access->store, reserved);
-        return fits ? STORE_NO_MEMORY : STORE_FULL;
+        admission_cancel(access, &need);
+        return result == STORE_OK ? STORE_NO_MEMORY : result;
     }
     shard_set_outside_value(cursor->shard, cursor->ref,
                             outside_value_in(grown, record.blob_weight + growth,
                                              (struct bytes){blob_data(grown) + start, record.value.length}));
+    admission_conclude(access, &need, need.usage);
     return STORE_OK;
 }
 
@@ -155,7 +156,6 @@ static enum store_result write_patched(struct amendment *amendment, const struct
                                        size_t capacity) {
     struct write *write = &amendment->write;
     struct record *record = &write->record;
-    struct store_access *access = write->cursor.access;
     struct bytes old_value = {record->value.data, patch->old_length};
     if (!can_patch_in_place(record, patch)) write_plan_value(write, old_value, capacity);
     if (!record->blob_weight) {
@@ -163,16 +163,12 @@ static enum store_result write_patched(struct amendment *amendment, const struct
         record->value.data = amendment->value;
         apply_patch(amendment->value, patch, false);
     }
-    struct reservation reservation = {.writes = write, .count = 1};
-    enum store_result result = write_reserve(access, &reservation);
+    enum store_result result = write_item(write);
     if (result != STORE_OK) return result;
-    write_commit(&reservation, write);
     if (record->blob)
         apply_patch((char *)record->value.data, patch,
                     write->origin == BLOB_MADE && blob_is_mapped(record->blob));
-    access_count(access, COUNTER_WRITES);
-    cursor_report(&write->cursor, &patch->change);
-    write_finish(access, &reservation);
+    write_report(&write->cursor, &patch->change);
     return STORE_OK;
 }
 
@@ -182,7 +178,7 @@ static enum store_result patch_compressed(struct key_cursor *cursor, const struc
     struct amendment amendment;
     struct record *record = &amendment.write.record;
     struct buffer space = {0};
-    begin_amendment(&amendment, cursor, cursor->ref.at);
+    begin_amendment(&amendment, cursor, cursor_record(cursor));
     forget_old_value(record);
     record->value = (struct bytes){decompress_value(cursor->access, record->value, &space).data, length};
     record->kind = KIND_STRING;
@@ -195,15 +191,15 @@ static enum store_result patch_compressed(struct key_cursor *cursor, const struc
 
 static enum store_result patch_with_capacity(struct key_cursor *cursor, const struct patch *patch,
                                              size_t length, size_t capacity) {
-    if (record_is_compressed(cursor->ref.at)) return patch_compressed(cursor, patch, length, capacity);
-    const struct blob *blob = record_blob(cursor->ref.at);
+    if (record_is_compressed(cursor_record(cursor))) return patch_compressed(cursor, patch, length, capacity);
+    const struct blob *blob = record_blob(cursor_record(cursor));
     if (blob && blob_is_mapped(blob) && !blob_is_shared(blob) &&
-        record_value(cursor->ref.at).data + length > blob->data + blob_capacity(blob)) {
+        record_value(cursor_record(cursor)).data + length > blob->data + blob_capacity(blob)) {
         enum store_result result = grow_mapping(cursor, capacity);
         if (result != STORE_OK) return result;
     }
     struct amendment amendment;
-    begin_amendment(&amendment, cursor, cursor->ref.at);
+    begin_amendment(&amendment, cursor, cursor_record(cursor));
     forget_old_value(&amendment.write.record);
     amendment.write.record.value.length = length;
     return write_patched(&amendment, patch, capacity);
@@ -213,18 +209,19 @@ enum store_result store_patch(struct store_access *access, const struct store_ke
                               struct bytes part, enum store_cause cause) {
     struct key_cursor cursor = cursor_find(access, key);
     if (!cursor_is_live(&cursor)) return STORE_MISSING;
-    if (record_type(cursor.ref.at) != ITEM_STRING) return STORE_WRONG_TYPE;
-    struct bytes stored = record_value(cursor.ref.at);
+    if (record_type(cursor_record(&cursor)) != ITEM_STRING) return STORE_WRONG_TYPE;
+    struct bytes stored = record_value(cursor_record(&cursor));
     struct patch patch = {
         offset,
-        record_is_compressed(cursor.ref.at) ? compressed_raw_length(stored) : stored.length,
+        record_is_compressed(cursor_record(&cursor)) ? compressed_raw_length(stored) : stored.length,
         part,
         {.cause = cause, .is_patch = true, .patch_offset = offset, .patch_length = part.length}};
     size_t length = size_max(patch.old_length, offset + part.length);
     /* A value that grows gets room to go on, unless room is scarce. */
     size_t roomy = length + size_min(length / 4, MOST_HEADROOM_BYTES);
-    size_t held = access->is_loading ? store_bytes(access->store) : 0;
-    if (length > patch.old_length && admission_could_ever_fit(access->store, 2 * (held + roomy)) &&
+    size_t held = access->load.is_running ? store_bytes(access->store) : 0;
+    bool has_room = admission_is_certain(access, (struct amount){(int64_t)(held + roomy + roomy / 2), 0});
+    if (length > patch.old_length && has_room &&
         patch_with_capacity(&cursor, &patch, length, roomy) == STORE_OK)
         return STORE_OK;
     cursor_follow(&cursor);

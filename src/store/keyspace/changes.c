@@ -8,7 +8,7 @@ static void tell_observers(struct store_access *access, struct store_change *cha
     LIST_EACH(link, &access->store->observers) {
         struct store_observer *observer = CONTAINER_OF(link, struct store_observer, link);
         observer->changed(observer, change);
-        access->owes_step_end = access->needs_cleanup = true;
+        step_add_duty(access, DUTY_REPORT_END);
     }
 }
 
@@ -27,7 +27,7 @@ OUT_OF_LINE void changes_tell_of_record(struct store_access *access, struct stor
     ++*(store_cause_removes(change.cause) ? &hook->removals : &hook->writes);
     if (store_cause_writes_value(change.cause)) {
         lease_void(access, hook, item.type == ITEM_STRING && item.value.data ? &item : NULL);
-    } else if (change.cause == CAUSE_DELETE || change.cause == CAUSE_RENAME_FROM) {
+    } else if (store_cause_removes(change.cause) && change.cause < CAUSE_EVICT) {
         lease_void(access, hook, NULL);
     }
 }
@@ -42,21 +42,30 @@ void changes_report_clear(struct store_access *access, int database, uint64_t lo
         leases_void_prefixed(access, stripe, database, bytes_of(""));
 }
 
+static void count_loss(struct store_access *access, const uint8_t *at, enum store_cause cause) {
+    if (cause != CAUSE_EVICT && cause != CAUSE_EXPIRE) return;
+    bool is_eviction = cause == CAUSE_EVICT;
+    access_count(access, is_eviction ? COUNTER_EVICTIONS : COUNTER_EXPIRATIONS);
+    if (!record_was_read(at))
+        access_count(access, is_eviction ? COUNTER_EVICTED_UNREAD : COUNTER_EXPIRED_UNREAD);
+    if (is_eviction && record_has_field(at, FIELD_DEADLINE))
+        access_count(access, COUNTER_EVICTED_WITH_DEADLINE);
+}
+
 OUT_OF_LINE bool changes_drop(struct store_access *access, struct shard *shard, struct slot_ref ref,
                               uint64_t hash, enum store_cause cause) {
     if (LIKELY(!ref.flushed)) {
-        if (cause == CAUSE_EVICT) access_count(access, COUNTER_EVICTIONS);
-        if (cause == CAUSE_EXPIRE) access_count(access, COUNTER_EXPIRATIONS);
+        count_loss(access, ref.at, cause);
         changes_report(access, &(struct store_change){.cause = cause}, ref.at, hash);
-        if (store_counts_usage(access->store)) usage_release(access->store, usage_of_record(ref.at));
+        if (UNLIKELY(access->store->budget.counts_usage))
+            usage_release(access->store, usage_of_record(&access->store->budget, ref.at));
     }
-    access->needs_cleanup |= record_outside_weight(ref.at) > POOL_LONGEST_RUN_BYTES;
+    step_note_freeing(access, ref.at);
     shard_remove(shard, ref, hash);
     return !ref.flushed;
 }
 
 OUT_OF_LINE void changes_end_step(struct store_access *access) {
-    access->owes_step_end = false;
     LIST_EACH(link, &access->store->observers) {
         struct store_observer *observer = CONTAINER_OF(link, struct store_observer, link);
         if (observer->step_ended) observer->step_ended(observer, access);

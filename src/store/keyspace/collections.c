@@ -3,11 +3,8 @@
 #include <stdlib.h>
 
 #include "store/keyspace/write.h"
+#include "store/reclaim/admission.h"
 #include "store/types/editor.h"
-
-/* Under `none`, trees leave this share of the limit free, so that a full cache can still be given deadlines.
- */
-enum { METADATA_SHARE = 32 };
 
 static struct forest *forest_of(const struct store_access *access) {
     return &access->store->memory->forest;
@@ -45,6 +42,7 @@ struct edit_request {
     struct edit_outcome outcome;
     uint32_t change_number; /* before it */
     bool is_new, is_changed;
+    bool lacks_working_memory; /* the payer refused the undo log, so evicting would not help */
 };
 
 /* One attempt at it. */
@@ -56,37 +54,79 @@ struct attempt {
 
 /* ---- Room for trees ---- */
 
-/* A load may fill leaves less luckily than they were. */
-static bool could_ever_hold(const struct store_access *access, size_t tree_bytes) {
-    return admission_could_ever_fit(access->store,
-                                    access->is_loading ? tree_bytes - tree_bytes / 4 : tree_bytes);
+static bool edit_adds(const struct edit *edit) {
+    return edit->kind == EDIT_PUT || edit->kind == EDIT_INSERT || edit->kind == EDIT_REPLACE;
+}
+
+static struct store_metadata metadata_after(const struct edit_request *request) {
+    if (request->whole && request->replaces) return request->whole->metadata;
+    return request->is_new ? STORE_PLAIN : record_metadata(cursor_record(&request->cursor));
+}
+
+/* Of the record that points to the trees. */
+static size_t large_record_bytes(const struct edit_request *request) {
+    const uint8_t *at = cursor_record(&request->cursor);
+    if (!request->is_new && record_has_trees(at))
+        return record_unversioned_weight(at) - record_tree_weight(at);
+    struct record record = write_record_for(
+        request->cursor.key, (struct bytes){NULL, sizeof(struct large_value)}, metadata_after(request));
+    return record_needed_bytes(&record);
+}
+
+/* The memory that the collection will take, if its trees grow as much as its weight. */
+static size_t predict_memory(const struct edit_request *request, size_t weight) {
+    const uint8_t *at = cursor_record(&request->cursor);
+    if (request->is_new || !record_has_trees(at)) return weight;
+    size_t bytes = large_value_in(record_value(at)).tree_bytes + size_excess(weight, record_weight(at));
+    /* A load may fill the leaves less well than they were filled before the restart. */
+    return request->cursor.access->load.is_running ? bytes - bytes / 4 : bytes;
+}
+
+static enum store_result check_predicted(struct edit_request *request, struct collection_size size) {
+    const struct key_cursor *cursor = &request->cursor;
+    const struct budget *budget = &cursor->access->store->budget;
+    size_t weight = editor_tree_weight(request->edit->type, size) + large_record_bytes(request);
+    struct need need = {.shard = cursor->shard};
+    need_add_item(&need, budget, weight, predict_memory(request, weight),
+                  metadata_after(request).deadline_ms != STORE_NEVER);
+    if (cursor_record(cursor)) need_replace_item(&need, budget, cursor_record(cursor));
+    enum store_result result = need.growth_bytes > 0 ? admission_check(cursor->access, &need) : STORE_OK;
+    cursor_find_again(&request->cursor);
+    return result;
+}
+
+/* Trees grow a leaf at a time, and each leaf evicts for itself. So the limits must agree to the whole edit
+ * first, or it could evict everything and then be refused. A packed collection needs no such check, since it
+ * is written in one piece. */
+static enum store_result check_growth(struct edit_request *request, const struct collection *collection) {
+    enum { SMALL_SHARE = 16 };
+    const struct edit *edit = request->edit;
+    const struct budget *budget = &request->cursor.access->store->budget;
+    size_t most_cell_bytes = collection->cell_bytes + edit->cells.length;
+    bool is_surely_fine =
+        !budget->counts_kept && (!budget->max_memory || (edit->cells.length < PAGE_BYTES &&
+                                                         most_cell_bytes < budget->max_memory / SMALL_SHARE));
+    if (LIKELY(is_surely_fine) || !edit_adds(edit)) return STORE_OK;
+    struct collection_size size = editor_predict(collection, edit, false);
+    if (!collection->is_large && collection_could_be_packed(size.count, size.cell_bytes)) return STORE_OK;
+    /* That prediction counts every cell as new. Looking them up is dearer, and only needed near a limit. */
+    struct amount amount = {(int64_t)editor_tree_weight(edit->type, size), 1};
+    if (collection->is_large && budget_keeps(budget, metadata_after(request).deadline_ms != STORE_NEVER))
+        amount.bytes -= (int64_t)record_tree_weight(cursor_record(&request->cursor));
+    if (!admission_is_certain(request->cursor.access, amount)) size = editor_predict(collection, edit, true);
+    if (!collection->is_large && collection_could_be_packed(size.count, size.cell_bytes)) return STORE_OK;
+    return check_predicted(request, size);
 }
 
 static bool admit_leaves(struct tree_memory *memory, size_t more_bytes) {
     struct attempt *attempt = CONTAINER_OF(memory, struct attempt, editor.memory);
-    const struct key_cursor *cursor = &attempt->request->cursor;
-    struct store_access *access = cursor->access;
-    const struct store *store = access->store;
-    struct need need = {.usage.charge = (int64_t)more_bytes, .bytes = more_bytes, .shard = cursor->shard};
-    if (!could_ever_hold(access, memory->bytes + more_bytes)) {
-        attempt->refusal = STORE_TOO_LARGE;
-        return false;
-    }
-    if (!admission_could_evict_enough(store, more_bytes)) {
-        attempt->refusal = STORE_FULL;
-        return false;
-    }
-    admission_begin(access);
-    access->needs_cleanup = true;
-    admission_make_room(access, &need);
-    size_t margin =
-        store->counts_charge && !access->is_loading ? store->limits.max_memory / METADATA_SHARE : 0;
-    for (size_t failures = 1; !admission_may_keep(access, &need, more_bytes + margin); failures++) {
-        if (admission_free_for_retry(access, &need, cursor->shard, failures)) continue;
-        attempt->refusal = STORE_FULL;
-        return false;
-    }
-    return true;
+    struct store_access *access = attempt->request->cursor.access;
+    struct need need = {.growth_bytes = (int64_t)more_bytes,
+                        .taken_bytes = more_bytes,
+                        .is_part_of_large = attempt->request->edit->cells.length > SMALL_WRITE_BYTES};
+    enum store_result result = admission_make_room_first(access, &need);
+    if (result != STORE_OK) attempt->refusal = result;
+    return result == STORE_OK;
 }
 
 /* ---- Storing the result ---- */
@@ -97,34 +137,28 @@ HOT_PATH static void count_use(struct key_cursor *cursor) {
 
 static enum store_result write_record(struct edit_request *request, enum value_kind kind,
                                       struct bytes value) {
-    const struct key_cursor *cursor = &request->cursor;
-    struct store_metadata metadata = request->whole && request->replaces ? request->whole->metadata
-                                     : request->is_new                   ? STORE_PLAIN
-                                                                         : record_metadata(cursor->ref.at);
-    struct write write = {.cursor = *cursor,
-                          .record = {cursor->key->name, value, metadata, .database = cursor->key->database,
-                                     .kind = (uint8_t)kind}};
-    struct reservation reservation = {.writes = &write, .count = 1};
+    struct write write = {.cursor = request->cursor,
+                          .record = write_record_for(request->cursor.key, value, metadata_after(request)),
+                          .was_checked = kind == KIND_LARGE_COLLECTION};
+    write.record.kind = (uint8_t)kind;
     write_plan_value(&write, value, value.length);
-    enum store_result result = write_reserve(cursor->access, &reservation);
-    if (result == STORE_OK) {
-        write_commit(&reservation, &write);
-        cursor_note_shape(&write.cursor);
-        write_finish(cursor->access, &reservation);
-    }
-    cursor_find_again(&request->cursor);
+    enum store_result result = write_item(&write);
+    request->cursor = write.cursor;
+    if (result == STORE_OK) cursor_note_shape(&write.cursor);
     return result;
 }
 
 /* Writes a value that is no longer than the old one over that, which takes no memory. */
 static bool overwrite_value(struct key_cursor *cursor, struct bytes value) {
-    struct record record = record_decode(cursor->ref.at);
+    struct record record = record_decode(cursor_record(cursor));
     if (value.length > record.value.length || (record.blob && blob_is_shared(record.blob))) return false;
     if (value.length == record.value.length && record.kind != KIND_LARGE_COLLECTION) {
         bytes_copy((char *)record.value.data, value);
         return true;
     }
-    struct usage before = usage_of_record(cursor->ref.at);
+    const struct budget *budget = &cursor->access->store->budget;
+    struct usage before = usage_of_record(budget, cursor_record(cursor));
+    size_t old_weight = record_weight(cursor_record(cursor));
     if (record.blob) {
         bytes_copy((char *)record.value.data, value);
         value.data = record.value.data;
@@ -132,13 +166,15 @@ static bool overwrite_value(struct key_cursor *cursor, struct bytes value) {
     record.key = cursor->key->name;
     record.value = value;
     shard_overwrite(cursor->shard, cursor->ref, &record);
-    usage_release(cursor->access->store, usage_minus(before, usage_of_record(cursor->ref.at)));
+    struct need need = {.growth_bytes = (int64_t)(record_weight(cursor_record(cursor)) - old_weight)};
+    admission_conclude(cursor->access, &need,
+                       usage_minus(usage_of_record(budget, cursor_record(cursor)), before));
     return true;
 }
 
 static enum store_result save_packed(struct edit_request *request, struct bytes value) {
     struct key_cursor *cursor = &request->cursor;
-    bool is_as_long = !request->is_new && value.length == record_value(cursor->ref.at).length;
+    bool is_as_long = !request->is_new && value.length == record_value(cursor_record(cursor)).length;
     if (!is_as_long || !overwrite_value(cursor, value)) {
         enum store_result result = write_record(request, (enum value_kind)request->edit->type, value);
         /* No limit refuses a removal. */
@@ -152,8 +188,8 @@ static enum store_result save_packed(struct edit_request *request, struct bytes 
 static void update_large_value(struct key_cursor *cursor, const struct editor *editor) {
     struct large_value large = editor_large_value(editor);
     struct bytes value = {(const char *)&large, sizeof large};
-    if (large.weight == record_tree_weight(cursor->ref.at)) {
-        bytes_copy((char *)record_value(cursor->ref.at).data, value);
+    if (large.weight == record_tree_weight(cursor_record(cursor))) {
+        bytes_copy((char *)record_value(cursor_record(cursor)).data, value);
     } else {
         overwrite_value(cursor, value);
     }
@@ -161,19 +197,8 @@ static void update_large_value(struct key_cursor *cursor, const struct editor *e
 
 static enum store_result save_in_place(struct edit_request *request, struct editor *editor) {
     struct key_cursor *cursor = &request->cursor;
-    struct store *store = cursor->access->store;
     const struct collection *collection = &editor->collection;
-    struct usage reserved = {0};
-    if (store->counts_charge) {
-        int64_t growth =
-            (int64_t)editor_large_value(editor).weight - (int64_t)record_tree_weight(cursor->ref.at);
-        enum store_result result = admission_reserve(
-            cursor->access, &(struct need){.usage.charge = growth, .shard = cursor->shard}, &reserved);
-        cursor_find_again(cursor);
-        if (result != STORE_OK) return result;
-    }
     update_large_value(cursor, editor);
-    usage_release(store, reserved);
     /* Well below the bound, so that one at the bound does not change its form with each edit. */
     bool is_small = collection->count > 0 && request->outcome.added == 0 &&
                     collection_could_be_packed(2 * collection->count, 2 * collection->cell_bytes);
@@ -195,7 +220,7 @@ static enum store_result save_edited(struct edit_request *request, struct editor
 
 static void open_editor(struct attempt *attempt) {
     const struct edit_request *request = attempt->request;
-    const uint8_t *at = request->cursor.ref.at;
+    const uint8_t *at = cursor_record(&request->cursor);
     struct editor *editor = &attempt->editor;
     struct forest *forest = forest_of(request->cursor.access);
     if (request->is_new) {
@@ -206,7 +231,7 @@ static void open_editor(struct attempt *attempt) {
     editor_begin(editor, forest, request->cursor.access->packing_space,
                  editor->collection.is_large ? large_value_in(record_value(at)).tree_bytes : 0);
     editor->memory.may_grow = admit_leaves;
-    editor->may_undo_success = request->cursor.access->store->counts_charge;
+    editor->undo.payer = request->cursor.access->payer;
     attempt->refusal = STORE_NO_MEMORY;
 }
 
@@ -226,18 +251,20 @@ OUT_OF_LINE static enum store_result try_request(struct edit_request *request) {
     struct attempt attempt;
     struct editor *editor = &attempt.editor;
     struct store_access *access = request->cursor.access;
-    unsigned record_moves = access->record_moves;
+    unsigned record_moves = access->admission.record_moves;
     attempt.request = request;
     open_editor(&attempt);
+    enum store_result result = check_growth(request, &editor->collection);
+    if (UNLIKELY(result != STORE_OK)) return result;
     bool is_applied = editor_apply(editor, request->edit);
-    if (access->record_moves != record_moves) cursor_find_again(&request->cursor);
+    if (access->admission.record_moves != record_moves) cursor_find_again(&request->cursor);
     const struct edit_outcome *outcome = &editor->outcome;
     request->outcome = *outcome;
+    request->lacks_working_memory = editor->undo.failed && editor->undo.payer;
     /* As in Redis, a trim counts as a change even if it removes nothing. */
     request->is_changed = outcome->added || outcome->updated || outcome->removed ||
                           (request->edit->kind == EDIT_KEEP && !request->is_new);
     uint32_t old_number = editor->collection.change_number;
-    enum store_result result = STORE_OK;
     if (!is_applied) {
         result = editor->failure == EDITOR_TOO_LONG ? STORE_TOO_LONG : attempt.refusal;
     } else if (request->is_changed) {
@@ -251,7 +278,8 @@ OUT_OF_LINE static enum store_result try_request(struct edit_request *request) {
         result = take_back(&attempt, result);
     }
     request->change_number = old_number;
-    access->needs_cleanup |= editor->is_in_place; /* a leaf that is gone may have been a mapping */
+    /* A leaf that is gone may have been a mapping of its own. */
+    if (editor->is_in_place) step_add_duty(access, DUTY_RETURN_MEMORY);
     editor_end(editor);
     return result;
 }
@@ -261,18 +289,17 @@ static enum store_result apply_request(struct store_access *access, const struct
     struct key_cursor *cursor = &request->cursor;
     *cursor = cursor_find(access, key);
     request->is_new = request->replaces || !cursor_is_live(cursor);
-    if (!request->is_new && record_type(cursor->ref.at) != request->edit->type) return STORE_WRONG_TYPE;
+    if (!request->is_new && record_type(cursor_record(cursor)) != request->edit->type)
+        return STORE_WRONG_TYPE;
     if (request->is_new && request->whole && !request->replaces) return STORE_MISSING;
-    /* Before it evicts all else in vain. */
-    bool adds = request->edit->kind == EDIT_PUT || request->edit->kind == EDIT_INSERT;
-    if (adds && !admission_could_ever_fit(access->store, request->edit->cells.length)) return STORE_TOO_LARGE;
     if (UNLIKELY(!access->packing_space) && !(access->packing_space = malloc(EDITOR_SPACE_BYTES)))
         return STORE_NO_MEMORY;
-    access->pins.hashes[0] = key->hash;
-    for (size_t failures = 1;; failures++) {
+    pins_add_latest(&access->pins, key->hash);
+    for (struct need need = {0};;) {
         enum store_result result = try_request(request);
         if (LIKELY(result != STORE_NO_MEMORY)) return result == STORE_MISSING ? STORE_NO_MEMORY : result;
-        if (!admission_free_for_retry(access, &(struct need){0}, cursor->shard, failures)) return result;
+        if (request->lacks_working_memory) return result;
+        if ((result = admission_retry(access, &need, cursor->shard)) != STORE_OK) return result;
         cursor_find_again(cursor);
     }
 }
@@ -312,11 +339,10 @@ enum store_result store_move_member(struct store_access *access, const struct st
                                     const struct store_key *to, struct bytes cell) {
     struct edit_request addition = {.edit = &(struct edit){ITEM_SET, EDIT_PUT, .cells = cell},
                                     .cause = CAUSE_SADD};
-    access->pins.hashes[1] = from->hash;
+    pins_add_latest(&access->pins, from->hash);
     enum store_result result = apply_request(access, to, &addition);
     if (result != STORE_OK) return result;
     struct edit removal = {ITEM_SET, EDIT_REMOVE, .cells = cell};
-    access->pins.hashes[1] = to->hash;
     result = store_edit(access, from, &removal, CAUSE_SREM, NULL);
     cursor_find_again(&addition.cursor);
     report(&addition);

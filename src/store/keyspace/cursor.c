@@ -9,18 +9,19 @@ OUT_OF_LINE void cursor_move_to_tail(struct key_cursor *cursor) {
     struct store_access *access = cursor->access;
     struct shard *shard = cursor->shard;
     uint32_t location = *cursor->ref.slot;
-    size_t bytes = record_bytes(cursor->ref.at);
-    if (store_keeps(access->store, record_deadline_ms(cursor->ref.at))) return;
-    if (location_segment(location) == shard->segments.tails[QUEUE_MAIN] && cursor->ref.at[1] & FIELD_STAMP &&
+    size_t bytes = record_bytes(cursor_record(cursor));
+    if (store_sets_aside(access->store, record_deadline_ms(cursor_record(cursor)))) return;
+    if (location_segment(location) == shard->segments.tails[QUEUE_MAIN] &&
+        record_has_field(cursor_record(cursor), FIELD_STAMP) &&
         location_offset(location) + bytes == segments_holder(&shard->segments, location)->end) {
-        record_set_field(cursor->ref.at, FIELD_STAMP, (uint64_t)++access->stamp);
+        record_set_field(cursor_record(cursor), FIELD_STAMP, (uint64_t)++access->stamp);
         return;
     }
     if (!segments_tail_has_room(&shard->segments, QUEUE_MAIN, bytes + record_fields_bytes(FIELD_STAMP))) {
         if (!admission_begin_move(access)) return;
-        if (compaction_step_if_due(shard, GAPS_WHILE_ROOMY)) cursor_follow(cursor);
+        if (compaction_slice_if_due(shard, GAPS_WHILE_ROOMY)) cursor_follow(cursor);
     }
-    struct record record = record_decode(cursor->ref.at);
+    struct record record = record_decode(cursor_record(cursor));
     record.state &= (uint8_t)~STATE_POLICY;
     record.stamp = ++access->stamp;
     location = shard_append(shard, &record, record_needed_bytes(&record), QUEUE_MAIN, record.stamp);
@@ -45,7 +46,7 @@ OUT_OF_LINE bool cursor_decompress(struct store_access *access, const struct sto
 OUT_OF_LINE bool cursor_remove(struct key_cursor *cursor) {
     struct store_access *access = cursor->access;
     bool was_live = cursor_is_live(cursor);
-    if (cursor->ref.at) {
+    if (cursor_record(cursor)) {
         changes_drop(access, cursor->shard, cursor->ref, cursor->key->hash, CAUSE_DELETE);
     } else {
         sampling_note_missed_delete(access, cursor->key);

@@ -28,6 +28,7 @@ struct hook_table {
     struct hook **buckets;
     size_t bucket_count, count;
     struct list leased;
+    int64_t earliest_lease_ms; /* no lease runs out before this; it may be too early, never too late */
 };
 
 struct hook *hooks_find(const struct hook_table *table, const struct store_key *key);

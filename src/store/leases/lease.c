@@ -13,7 +13,9 @@ void hook_drop_if_unused(struct store_access *access, struct hook *hook) {
 }
 
 void lease_set_length(const struct store_access *access, struct hook *hook, int64_t lease_ms) {
+    struct hook_table *table = &access->store->hooks[stripe_of(hook->key.hash)];
     hook->lease_deadline_ms = time_add(access->now_ms, lease_ms);
+    table->earliest_lease_ms = time_min(table->earliest_lease_ms, hook->lease_deadline_ms);
     LIST_EACH(link, &hook->waiters) {
         struct store_waiter *waiter = CONTAINER_OF(link, struct store_waiter, link);
         if (waiter->next_look_ms > hook->lease_deadline_ms) waiter->wake(waiter->context);
@@ -77,8 +79,9 @@ OUT_OF_LINE void lease_void(struct store_access *access, struct hook *hook, cons
         return;
     }
     if (item) keep_outcome(access, hook, item);
-    if (list_is_empty(&hook->unsettled_link)) list_append(&access->unsettled_hooks, &hook->unsettled_link);
-    access->owes_step_end = access->needs_cleanup = true;
+    if (list_is_empty(&hook->unsettled_link))
+        list_append(&access->step.unsettled_hooks, &hook->unsettled_link);
+    step_add_duty(access, DUTY_REPORT_END);
 }
 
 static void hand_out(struct store_access *access, struct hook *hook) {
@@ -94,7 +97,7 @@ static void hand_out(struct store_access *access, struct hook *hook) {
 }
 
 void leases_settle(struct store_access *access) {
-    LIST_EACH(link, &access->unsettled_hooks) {
+    LIST_EACH(link, &access->step.unsettled_hooks) {
         struct hook *hook = CONTAINER_OF(link, struct hook, unsettled_link);
         list_remove(link);
         if (hook->outcome_blob) hand_out(access, hook);
@@ -110,9 +113,17 @@ void lease_pass_on(struct store_access *access, struct hook *hook) {
 }
 
 void leases_expire(struct store_access *access, unsigned stripe) {
-    LIST_EACH(link, &access->store->hooks[stripe].leased) {
+    struct hook_table *table = &access->store->hooks[stripe];
+    if (table->earliest_lease_ms > access->now_ms) return;
+    table->earliest_lease_ms = STORE_NEVER;
+    LIST_EACH(link, &table->leased) {
         struct hook *hook = CONTAINER_OF(link, struct hook, lease_link);
-        if (hook->token && hook->lease_deadline_ms <= access->now_ms) lease_pass_on(access, hook);
+        if (!hook->token) continue;
+        if (hook->lease_deadline_ms <= access->now_ms) {
+            lease_pass_on(access, hook);
+        } else {
+            table->earliest_lease_ms = time_min(table->earliest_lease_ms, hook->lease_deadline_ms);
+        }
     }
 }
 

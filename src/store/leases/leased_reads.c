@@ -11,13 +11,14 @@ void store_fetch(struct store_access *access, const struct store_key *key, struc
                  struct fetch_answer *answer) {
     *answer = (struct fetch_answer){.state = FETCH_HIT};
     struct key_cursor cursor = cursor_find(access, key);
-    bool found = cursor.ref.at && record_type(cursor.ref.at) == ITEM_STRING;
+    bool found = cursor_record(&cursor) && record_type(cursor_record(&cursor)) == ITEM_STRING;
     if (!found && cursor_is_live(&cursor)) {
         answer->state = FETCH_WRONG_TYPE;
         return;
     }
     if (found) cursor_view(&cursor, request.look, &answer->item);
-    if (found && record_is_compressed(cursor.ref.at)) found = cursor_decompress(access, key, &answer->item);
+    if (found && record_is_compressed(cursor_record(&cursor)))
+        found = cursor_decompress(access, key, &answer->item);
     if (request.look == STORE_READ) access_count(access, found ? COUNTER_HITS : COUNTER_MISSES);
     sampling_note_look(access, key, request.look, found ? &answer->item : NULL);
     if (found && !answer->item.stale &&

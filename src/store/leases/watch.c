@@ -20,6 +20,7 @@ struct store_watch *store_watch(struct store_access *access, const struct store_
         return NULL;
     }
     hook->watches++;
+    access->store->watches++;
     *watch = (struct store_watch){
         .hook = hook,
         .writes = hook->writes,
@@ -29,6 +30,10 @@ struct store_watch *store_watch(struct store_access *access, const struct store_
         .item_was_live = live,
     };
     return watch;
+}
+
+const struct store_key *store_watch_key(const struct store_watch *watch) {
+    return &watch->hook->key;
 }
 
 bool store_watch_fired(struct store_access *access, struct store_watch *watch) {
@@ -45,6 +50,7 @@ bool store_watch_fired(struct store_access *access, struct store_watch *watch) {
 void store_unwatch(struct store_access *access, struct store_watch *watch) {
     store_lock(access, &watch->hook->key);
     watch->hook->watches--;
+    access->store->watches--;
     hook_drop_if_unused(access, watch->hook);
     store_unlock(access);
     free(watch);

@@ -88,6 +88,42 @@ struct record {
     uint8_t state, database, kind;
 };
 
+static inline bool record_has_field(const uint8_t *at, enum record_field field) {
+    return at[1] & field;
+}
+
+/* Whether the record has exactly these optional fields. */
+static inline bool record_has_only_fields(const uint8_t *at, unsigned fields) {
+    return at[1] == fields;
+}
+
+static inline uint8_t record_policy_state(const uint8_t *at) {
+    return at[0] & STATE_POLICY;
+}
+
+static inline void record_set_policy_state(uint8_t *at, uint8_t policy_state) {
+    at[0] = (uint8_t)((at[0] & ~STATE_POLICY) | policy_state);
+}
+
+/* For a record that has a new value: it is no longer stale, and has not been read. */
+static inline void record_reset_state(uint8_t *at, uint8_t policy_state) {
+    at[0] = policy_state;
+}
+
+/* It writes only if something changes, so that a hot item's cache line stays shared between cores. */
+static inline void record_note_use(uint8_t *at, uint8_t policy_state, bool is_read) {
+    uint8_t state = (uint8_t)((at[0] & ~STATE_POLICY) | (is_read ? STATE_WAS_READ : 0) | policy_state);
+    if (state != at[0]) at[0] = state;
+}
+
+static inline bool record_was_read(const uint8_t *at) {
+    return at[0] & STATE_WAS_READ;
+}
+
+static inline void record_mark_stale(uint8_t *at) {
+    at[0] |= STATE_STALE;
+}
+
 /* The size of these fields together, which is also where the next higher field starts. */
 static inline size_t record_fields_bytes(unsigned fields) {
     static const uint8_t low[16] = {0, 5, 3, 8, 2, 7, 5, 10, 1, 6, 4, 9, 3, 8, 6, 11};
@@ -219,6 +255,12 @@ static inline size_t record_outside_weight(const uint8_t *at) {
 /* What the item weighs in a queue. */
 static inline size_t record_weight(const uint8_t *at) {
     return record_bytes(at) + record_outside_weight(at);
+}
+
+/* The weight that an item is charged for. A version is left out: it comes and goes with reads. */
+static inline size_t record_unversioned_weight(const uint8_t *at) {
+    return record_weight(at) -
+           (UNLIKELY(record_has_field(at, FIELD_VERSION)) ? record_fields_bytes(FIELD_VERSION) : 0);
 }
 
 static inline unsigned record_database(const uint8_t *at) {

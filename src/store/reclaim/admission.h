@@ -1,54 +1,98 @@
-/* Decides whether the store may grow, and keeps it within its limits. The caller has a shard locked, and what
- * makes room moves records: see reclaim.h. */
+/* Enforces the budget (budget.h): decides whether a write may go ahead, and makes room for it.
+ *
+ * A write describes itself as a `struct need`, and goes through these calls, with its shard locked:
+ *
+ *   admission_reserve     refuses it or counts it. Nothing has been evicted if it refuses.
+ *   admission_make_room   evicts for it.
+ *   admission_may_keep    after it has taken its memory: whether the store is still within its bounds.
+ *   admission_retry       if not, or if the memory could not be had: frees more, or gives up.
+ *   admission_conclude    corrects the counts by what it really changed.
+ *
+ * Making room moves records, so a caller must find its keys again if `record_moves` has changed. */
 #pragma once
 
 #include "store/shard/state.h"
 
-/* What a group of writes asks for. */
+/* A write that grows by less evicts little, so it needs no careful check that it will fit afterwards. */
+enum { SMALL_WRITE_BYTES = 16 << 10 };
+
 struct need {
-    struct usage usage;    /* by how much that grows; either part may be negative */
-    size_t payload_bytes;  /* what it takes if nothing else is stored */
-    size_t bytes;          /* by how much the memory is expected to grow */
-    size_t freed_bytes;    /* memory that goes when it is committed */
-    size_t blob_capacity;  /* of a lone blob, whose slab `bytes` leaves out; 0: none */
-    int64_t own_deadlines; /* how many items that it replaces have one, and yet cannot be evicted */
-    bool is_metadata;      /* it stores no new value */
-    bool has_its_trees;    /* a large collection, whose leaves were admitted one by one */
-    struct shard *shard;   /* one that it writes to */
+    struct shard *shard;  /* one that it writes to */
+    struct usage usage;   /* how the store's usage changes; any part may be negative */
+    size_t payload_bytes; /* what its items would take in an empty store */
+    /* Its items that will be evictable later. It cannot evict them for its own room. */
+    size_t evictable_items, evictable_bytes;
+    size_t replaced_evictable_bytes;
+    int64_t growth_bytes; /* how much heavier its items become */
+    /* A write takes its new memory before it gives back the old. */
+    size_t taken_bytes, freed_bytes;
+    size_t blob_capacity;  /* of a single new blob, which `taken_bytes` leaves out, since it may fit a slab */
+    bool is_metadata;      /* it stores no new value, so it is counted but not checked */
+    bool was_checked;      /* by admission_check, with a prediction */
+    bool is_part_of_large; /* one leaf of a large edit */
+
+    /* Admission's own: */
+    struct usage reserved;
+    size_t failures;
+    bool is_excused; /* from the ceiling */
 };
 
-bool admission_could_ever_fit(const struct store *store, size_t payload_bytes);
-
-/* Keeps a large write from evicting all that has a deadline, only to be refused. */
-bool admission_could_evict_enough(const struct store *store, size_t bytes);
-
-/* What the memory is to be below once a writer has made room. A store that is far above its watermark, as
- * after its limit was lowered, comes down a little with each write. */
-size_t admission_goal_bytes(const struct store_access *access);
-
-/* Growth may come at a moment when nothing else may move. So it starts by noting a goal, and admission_end
- * frees memory down to that. Whoever may fail before calling it sets `needs_cleanup`, so that the end of the
- * step does: a goal that stayed would outlast its limit. */
-static inline void admission_begin(struct store_access *access) {
-    if (!access->goal_bytes && access->store->watermark_bytes)
-        access->goal_bytes = admission_goal_bytes(access);
+/* An item that the write leaves behind. `weight` is unversioned. */
+static inline void need_add_item(struct need *need, const struct budget *budget, size_t weight,
+                                 size_t payload_bytes, bool has_deadline) {
+    need->usage = usage_plus(need->usage, usage_of_item(budget, weight, has_deadline));
+    need->growth_bytes += budget_charge(budget, weight, 1, !has_deadline);
+    need->payload_bytes += payload_bytes;
+    if (budget_keeps(budget, has_deadline)) return;
+    need->evictable_items++;
+    need->evictable_bytes += payload_bytes;
 }
 
-/* For a read that moves a record. It may use the room that writers leave, and so seldom evicts. False if it
- * must not take a new segment. */
-bool admission_begin_move(struct store_access *access);
+/* A record that the write does away with. */
+static inline void need_replace_item(struct need *need, const struct budget *budget, const uint8_t *at) {
+    size_t weight = record_unversioned_weight(at);
+    bool has_deadline = record_has_field(at, FIELD_DEADLINE);
+    need->usage = usage_minus(need->usage, usage_of_item(budget, weight, has_deadline));
+    need->growth_bytes -= budget_charge(budget, weight, 1, !has_deadline);
+    if (!budget_keeps(budget, has_deadline)) need->replaced_evictable_bytes += weight;
+}
 
-void admission_end(struct store_access *access);
+/* With everything locked, or for a store that no thread uses yet. Works out the budget, and counts the usage
+ * anew. */
+void admission_set_limits(struct store *store, struct store_limits limits);
 
-/* Counts what grows in `need->usage` against the limits, evicting if need be. Returns that in `reserved`. */
-enum store_result admission_reserve(struct store_access *access, const struct need *need,
-                                    struct usage *reserved);
+/* Whether the limits allow the write, if all that may be evicted were. It frees nothing but expired items. */
+enum store_result admission_check(struct store_access *access, struct need *need);
+
+/* The same, and on STORE_OK the write is counted, so that no other thread can take its share. */
+enum store_result admission_reserve(struct store_access *access, struct need *need);
 
 void admission_make_room(struct store_access *access, const struct need *need);
 
-/* Whether the writes may keep the memory that they have taken, and `more_bytes`. */
+/* `more_bytes` is memory that the write has yet to take. */
 bool admission_may_keep(const struct store_access *access, const struct need *need, size_t more_bytes);
 
-/* After the memory could not be had or kept, in `shard`, this many times: frees some. False to give up. */
-bool admission_free_for_retry(struct store_access *access, const struct need *need, struct shard *shard,
-                              size_t failures);
+/* The write has given back what it took. `failed_shard` is where memory could not be had, or NULL if
+ * admission_may_keep said no. STORE_OK means: try again. */
+enum store_result admission_retry(struct store_access *access, struct need *need, struct shard *failed_shard);
+
+/* The three calls above in one, for memory that cannot be given back once it is taken. Afterwards
+ * `taken_bytes` more would fit. */
+enum store_result admission_make_room_first(struct store_access *access, struct need *need);
+
+/* One of these two follows admission_reserve. `change` is how the write has changed the usage. */
+void admission_conclude(struct store_access *access, const struct need *need, struct usage change);
+void admission_cancel(struct store_access *access, struct need *need);
+
+/* For a read that moves a record. It may use the room above the watermark, and so seldom evicts. False if it
+ * must not take a new segment. */
+bool admission_begin_move(struct store_access *access);
+
+/* DUTY_MAKE_ROOM. A write takes whole segments and tables, so it may leave the store above its goal. */
+void admission_reach_goal(struct store_access *access);
+
+/* At the end of a transaction, once its pins are gone: evicts what it has overdrawn. */
+void admission_pay_back(struct store_access *access);
+
+/* Whether no limit would refuse these items, kept or not, so that room may be made for them ahead. */
+bool admission_is_certain(const struct store_access *access, struct amount amount);

@@ -3,7 +3,7 @@
 #include "store/keyspace/changes.h"
 #include "store/shard/lock.h"
 
-enum { MOST_MOVES = 16384, MOST_SURVEYS = 8, BLOB_BYTES_PER_STEP = 16 << 10 };
+enum { MOST_MOVES = 16384, MOST_SURVEYS = 8, BLOB_BYTES_PER_SLICE = 16 << 10 };
 
 /* QUEUE_COUNT if none has anything to evict. */
 static enum queue_id pick_queue(const struct store_access *access, const struct queue_sizes *sizes,
@@ -12,9 +12,9 @@ static enum queue_id pick_queue(const struct store_access *access, const struct 
     for (size_t queue = 0; queue < QUEUE_COUNT; queue++)
         if (effort->avoids[queue]) open.bytes[queue] = 0;
     /* Those were kept under an earlier policy, and are the oldest. */
-    if (open.bytes[QUEUE_KEPT] && !access->store->keeps_items_without_deadline) return QUEUE_KEPT;
+    if (open.bytes[QUEUE_KEPT] && !access->store->budget.is_volatile) return QUEUE_KEPT;
     if (open.bytes[QUEUE_PROBATION] + open.bytes[QUEUE_MAIN] == 0) return QUEUE_COUNT;
-    if (access->store->policy == EVICTION_ADAPTIVE) return policy_pick_queue(&open, target_bytes);
+    if (access->store->budget.policy == EVICTION_ADAPTIVE) return policy_pick_queue(&open, target_bytes);
     /* Only items from before a change of policy are on probation, and they have not been used since. */
     return open.bytes[QUEUE_PROBATION] ? QUEUE_PROBATION : QUEUE_MAIN;
 }
@@ -23,7 +23,7 @@ static enum queue_id pick_queue(const struct store_access *access, const struct 
 static void spare_pinned(struct store_access *access, struct shard *shard, enum queue_id queue,
                          struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
     /* Within its segment it would stay as old as that is. */
-    segments_holder(&shard->segments, *ref.slot)->is_closed |= !(ref.at[1] & FIELD_STAMP);
+    segments_holder(&shard->segments, *ref.slot)->is_closed |= !(record_has_field(ref.at, FIELD_STAMP));
     bool moved = shard_requeue(shard, &ref, hash, QUEUE_MAIN, ++access->stamp);
     if (moved && ++effort->pinned_moves <= 2 * pins_most(&access->pins)) return;
     effort->avoids[queue] = true;
@@ -31,14 +31,14 @@ static void spare_pinned(struct store_access *access, struct shard *shard, enum 
 }
 
 /* True if the policy gave the record another round. */
-static bool reprieve(struct store_access *access, struct shard *shard, enum queue_id queue,
-                     struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
-    uint8_t state = effort->moves < MOST_MOVES ? ref.at[0] & STATE_POLICY : 0;
+static bool gets_second_chance(struct store_access *access, struct shard *shard, enum queue_id queue,
+                               struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
+    uint8_t state = effort->moves < MOST_MOVES ? record_policy_state(ref.at) : 0;
     struct placement verdict =
         policy_judge(&shard->policy, &shard->sizes, queue == QUEUE_MAIN ? queue : QUEUE_PROBATION, state,
                      hash, record_weight(ref.at));
     if (verdict.evict || !shard_requeue(shard, &ref, hash, verdict.queue, ++access->stamp)) return false;
-    ref.at[0] = (uint8_t)((ref.at[0] & ~STATE_POLICY) | verdict.state);
+    record_set_policy_state(ref.at, verdict.state);
     effort->moves++;
     effort->avoids[verdict.queue] = false;
     return true;
@@ -50,7 +50,7 @@ static bool judge(struct store_access *access, struct shard *shard, enum queue_i
     struct slot_ref ref = shard_slot_ref(shard, hash, location);
     if (ref.flushed || record_gone_ms(ref.at) <= access->now_ms)
         return changes_drop(access, shard, ref, hash, CAUSE_EXPIRE);
-    if (store_keeps(access->store, record_deadline_ms(ref.at))) {
+    if (store_sets_aside(access->store, record_deadline_ms(ref.at))) {
         effort->avoids[queue] |= !shard_requeue(shard, &ref, hash, QUEUE_KEPT, ++access->stamp);
         effort->kept_moves++;
         return false;
@@ -60,7 +60,8 @@ static bool judge(struct store_access *access, struct shard *shard, enum queue_i
         return false;
     }
     effort->pinned_moves = 0;
-    if (access->store->policy == EVICTION_ADAPTIVE && reprieve(access, shard, queue, ref, hash, effort))
+    if (access->store->budget.policy == EVICTION_ADAPTIVE &&
+        gets_second_chance(access, shard, queue, ref, hash, effort))
         return false;
     return changes_drop(access, shard, ref, hash, CAUSE_EVICT);
 }
@@ -79,14 +80,14 @@ static void judge_head_segment(struct store_access *access, struct shard *shard,
     uint32_t end = segments_holder(&shard->segments, head)->end;
     size_t bytes_left = segments_holder(&shard->segments, head)->live_bytes;
     size_t blob_bytes = 0;
-    while (bytes_left > 0 && blob_bytes < BLOB_BYTES_PER_STEP) {
+    while (bytes_left > 0 && blob_bytes < BLOB_BYTES_PER_SLICE) {
         struct record_batch batch;
         shard_gather(shard, location_segment(head), &offset, end, &batch);
         for (size_t i = 0; i < batch.count; i++) {
             __builtin_prefetch(policy_ghost_line(&shard->policy, batch.hashes[i]));
             if (shard->blobs) __builtin_prefetch(record_blob(shard_at(shard, batch.locations[i])));
         }
-        for (size_t i = 0; i < batch.count && blob_bytes < BLOB_BYTES_PER_STEP; i++) {
+        for (size_t i = 0; i < batch.count && blob_bytes < BLOB_BYTES_PER_SLICE; i++) {
             const uint8_t *at = shard_at(shard, batch.locations[i]);
             bytes_left -= record_bytes(at);
             blob_bytes += record_outside_weight(at);
@@ -141,8 +142,8 @@ bool evict_oldest_items(struct store_access *access, size_t count, struct evicti
 }
 
 static bool evict_one_item_from(struct store_access *access, struct shard *shard) {
-    if (access->store->keeps_items_without_deadline && shard_count_deadlines(shard) == 0) return false;
-    if (access->store->policy == EVICTION_ADAPTIVE) shard_fit_ghost_queue(shard);
+    if (access->store->budget.is_volatile && shard_count_deadlines(shard) == 0) return false;
+    if (access->store->budget.policy == EVICTION_ADAPTIVE) shard_fit_ghost_queue(shard);
     struct eviction_effort effort = {0};
     for (;;) {
         enum queue_id queue =
@@ -168,11 +169,11 @@ OUT_OF_LINE bool evict_one_item(struct store_access *access, struct shard *own) 
 }
 
 bool evict_sort_out_kept(struct store_access *access, struct shard *shard) {
-    enum { RECORDS_PER_STEP = 512 };
+    enum { RECORDS_PER_SLICE = 512 };
     enum queue_id queue = shard->unsorted_bytes[QUEUE_PROBATION] ? QUEUE_PROBATION : QUEUE_MAIN;
     size_t *bytes_left = &shard->unsorted_bytes[queue];
-    if (*bytes_left == 0 || !access->store->keeps_items_without_deadline) return false;
-    for (int i = 0; i < RECORDS_PER_STEP && *bytes_left != 0; i++) {
+    if (*bytes_left == 0 || !access->store->budget.is_volatile) return false;
+    for (int i = 0; i < RECORDS_PER_SLICE && *bytes_left != 0; i++) {
         uint32_t head = segments_head(&shard->segments, queue);
         if (head == NO_LOCATION) break;
         uint64_t hash = shard_hash(shard, shard_at(shard, head));

@@ -10,6 +10,7 @@ struct eviction_effort {
     size_t pinned_moves; /* since the last eviction */
     size_t kept_moves;
     bool avoids[QUEUE_COUNT];
+    bool spares_everything; /* only what costs no item may be freed */
 };
 
 /* Judges a few KiB at the oldest head of all shards, or of one. False if there is nothing to evict. */

@@ -62,7 +62,7 @@ static void sweep_segment(struct store_access *access, struct shard *shard, uint
     segment->earliest_ms = earliest_ms;
 }
 
-OUT_OF_LINE size_t expiry_step(struct store_access *access, struct shard *shard, size_t most) {
+OUT_OF_LINE size_t expiry_slice(struct store_access *access, struct shard *shard, size_t most) {
     struct segments *segments = &shard->segments;
     struct expiry_work work = {.most_freed = most};
     int64_t earliest_ms = STORE_NEVER;

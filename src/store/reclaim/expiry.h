@@ -4,7 +4,7 @@
 
 #include "store/shard/state.h"
 
-enum { EXPIRED_PER_STEP = 512 };
+enum { EXPIRED_PER_SLICE = 512 };
 
 /* Frees expired items of a locked shard until about `most` are gone or none is left. Returns how many. */
-size_t expiry_step(struct store_access *access, struct shard *shard, size_t most);
+size_t expiry_slice(struct store_access *access, struct shard *shard, size_t most);

@@ -11,18 +11,18 @@ enum { TOLERATED_SLABS_SHARE = 256, MOST_TOLERATED_SLABS_BYTES = 512 << 10 };
 
 static bool free_expired(struct store_access *access, const struct survey *survey, size_t most) {
     if (!survey->due || !lock_try(access, survey->due)) return false;
-    expiry_step(access, survey->due, most);
+    expiry_slice(access, survey->due, most);
     return true;
 }
 
 OUT_OF_LINE bool reclaim_expired(struct store_access *access, size_t most) {
     /* Within one millisecond nothing more comes due. */
-    if (access->nothing_due_at_ms == access->now_ms) return false;
+    if (access->admission.nothing_due_at_ms == access->now_ms) return false;
     struct survey survey;
     survey_shards(access, &survey);
-    access->record_moves++;
+    access->admission.record_moves++;
     if (free_expired(access, &survey, most)) return true;
-    access->nothing_due_at_ms = access->now_ms;
+    access->admission.nothing_due_at_ms = access->now_ms;
     return false;
 }
 
@@ -56,7 +56,7 @@ static bool close_gaps(struct store_access *access, struct shard *shard, enum ga
     if (!shard) return false;
     bool was_held = lock_is_held(access, shard);
     if (!was_held && !lock_borrow(access, shard)) return false;
-    bool worked = compaction_step_if_due(shard, tolerance);
+    bool worked = compaction_slice_if_due(shard, tolerance);
     if (!was_held) lock_return(shard);
     return worked;
 }
@@ -101,8 +101,8 @@ static bool has_slabs_to_spare(const struct store *store) {
 
 OUT_OF_LINE bool reclaim_some(struct store_access *access, struct eviction_effort *effort) {
     struct store *store = access->store;
-    access->record_moves++;
-    access->needs_cleanup = true;
+    access->admission.record_moves++;
+    step_add_duty(access, DUTY_RETURN_MEMORY);
     if (garbage_free_retired(store)) return true;
     /* Another thread is in the middle of the last one, and needs no shard for that. */
     if (store->retired_count) {
@@ -116,12 +116,13 @@ OUT_OF_LINE bool reclaim_some(struct store_access *access, struct eviction_effor
         return true;
     }
     const size_t *bytes = survey.sizes.bytes;
-    bool has_much_to_evict = store->may_evict && !access->is_loading &&
+    bool may_evict = store->budget.may_evict && !effort->spares_everything;
+    bool has_much_to_evict = may_evict && !access->load.is_running &&
                              bytes[QUEUE_KEPT] <= bytes[QUEUE_PROBATION] + bytes[QUEUE_MAIN];
-    return free_expired(access, &survey, EXPIRED_PER_STEP) ||
+    return free_expired(access, &survey, EXPIRED_PER_SLICE) ||
            close_gaps(access, survey.sparsest, has_much_to_evict ? GAPS_WHILE_TIGHT : GAPS_WHILE_REFUSING) ||
            (has_slabs_to_spare(store) && reclaim_slab(access)) ||
-           (store->may_evict && evict_oldest(access, &survey, effort)) ||
+           (may_evict && evict_oldest(access, &survey, effort)) ||
            reclaim_gaps(access, GAPS_WHILE_REFUSING) || reclaim_slab(access) || reclaim_tables(access) ||
            shorten_tails(access);
 }

@@ -13,7 +13,7 @@
 enum {
     SLACK_PAGES_PER_SHARD = 4,
     EXACT_EVICTIONS = 4096,
-    MOST_EVICTIONS_PER_STEP = 512,
+    MOST_EVICTIONS_PER_SLICE = 512,
     SLABS_WHILE_ROOMY_SHARE = 32,
     AWAITED_MS = 100,
 };
@@ -35,12 +35,12 @@ static unsigned next_stripe(struct store_access *access) {
 /* For work that needs the limits to stand still, and that locks what else it needs by trying. */
 static void lock_any(struct store_access *access) {
     lock_stripe(access, next_stripe(access));
-    access->needs_cleanup = true;
+    step_add_duty(access, DUTY_RETURN_MEMORY);
 }
 
 static bool lock_any_for_upkeep(struct store_access *access) {
     if (!lock_stripe_for_upkeep(access, next_stripe(access))) return false;
-    access->needs_cleanup = true;
+    step_add_duty(access, DUTY_RETURN_MEMORY);
     return true;
 }
 
@@ -49,14 +49,14 @@ bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed
     const struct store *store = access->store;
     for (unsigned clean = 0; clean < STORE_STRIPES;) {
         /* One step in each shard in turn, so that no shard is busy for long. */
-        unsigned stripe = access->sweep_cursor, next = store_next_shard(store, stripe);
-        access->sweep_cursor = next % STORE_STRIPES;
+        unsigned stripe = access->upkeep.next_to_sweep, next = store_next_shard(store, stripe);
+        access->upkeep.next_to_sweep = next % STORE_STRIPES;
         clean += next - stripe;
         const struct shard *seen = &store->shards[store_shard_number(store, stripe)];
         if ((int64_t)counter_read(&seen->summary.earliest_ms) > access->now_ms) continue;
         struct shard *shard = lock_stripe_for_upkeep(access, stripe);
         if (shard) {
-            *freed += expiry_step(access, shard, EXPIRED_PER_STEP);
+            *freed += expiry_slice(access, shard, EXPIRED_PER_SLICE);
             store_unlock(access);
         }
         if (!has_time(stop_ns)) return false;
@@ -110,13 +110,13 @@ static bool evict_towards_limits(struct store_access *access, bool is_lenient) {
     const struct store *store = access->store;
     struct eviction_effort effort = {0};
     if (!lock_any_for_upkeep(access)) return true;
-    size_t items = store->limits.max_items && store->may_evict
+    size_t items = store->limits.max_items && store->budget.may_evict
                        ? size_excess((size_t)store->item_count, store->limits.max_items)
                        : 0;
     size_t bytes = store->limits.max_memory ? size_excess(store_bytes(store), store->limits.max_memory) : 0;
     if (bytes && is_lenient) bytes = size_excess(bytes, slack_of_surplus_shards(store));
     /* Far from the limit, a survey for each item would take too long. */
-    size_t count = size_min(items / EXACT_EVICTIONS + 1, MOST_EVICTIONS_PER_STEP);
+    size_t count = size_min(items / EXACT_EVICTIONS + 1, MOST_EVICTIONS_PER_SLICE);
     bool worked = (bytes && reclaim_some(access, &effort)) ||
                   (items && (reclaim_expired(access, count) || evict_oldest_items(access, count, &effort)));
     store_unlock(access);
@@ -127,7 +127,8 @@ bool store_settle(struct store_access *access, int64_t budget_ns) {
     struct pool *pool = store_pool(access->store);
     int64_t stop_ns = stop_after(budget_ns);
     while (pool_trim(pool) || free_garbage(access) || sort_out_kept(access) ||
-           evict_towards_limits(access, true) || layout_step(access) || evict_towards_limits(access, false)) {
+           evict_towards_limits(access, true) || layout_slice(access) ||
+           evict_towards_limits(access, false)) {
         pool_unmap_given(pool);
         if (!has_time(stop_ns)) return false;
     }
@@ -139,7 +140,7 @@ bool store_settle(struct store_access *access, int64_t budget_ns) {
 /* False if it had nothing to do. */
 static bool tidy_shard(struct shard *shard) {
     shard_release_unused_dictionaries(shard);
-    bool worked = compaction_step_if_due(shard, GAPS_WHILE_TIGHT) || shard_shrink(shard, false);
+    bool worked = compaction_slice_if_due(shard, GAPS_WHILE_TIGHT) || shard_shrink(shard, false);
     counter_set(&shard->summary.is_untidy, worked);
     return worked;
 }
@@ -173,17 +174,17 @@ bool store_tidy(struct store_access *access, int64_t budget_ns) {
     int64_t stop_ns = stop_after(budget_ns);
     store_tend_insight(access);
     if (!store_settle(access, budget_ns)) return false;
-    while (access->tidy_cursor < STORE_STRIPES) {
-        bool done = tidy_stripe(access, access->tidy_cursor);
-        if (done) access->tidy_cursor++;
-        if ((!done || access->tidy_cursor % STRIPES_PER_CLOCK_READING == 0) && !has_time(stop_ns))
+    while (access->upkeep.next_to_tidy < STORE_STRIPES) {
+        bool done = tidy_stripe(access, access->upkeep.next_to_tidy);
+        if (done) access->upkeep.next_to_tidy++;
+        if ((!done || access->upkeep.next_to_tidy % STRIPES_PER_CLOCK_READING == 0) && !has_time(stop_ns))
             return false;
     }
     while (pack_slabs(access) || pool_trim(pool))
         if (!has_time(stop_ns)) return false;
     pool_decay(pool);
     pool_unmap_given(pool);
-    access->tidy_cursor = 0;
+    access->upkeep.next_to_tidy = 0;
     return true;
 }
 
@@ -199,46 +200,43 @@ static size_t weigh_items(struct store_access *access, const struct store_key *k
     return weight;
 }
 
-/* False once there is room, or none can be made. */
+/* One slice of eviction. False once there is room, or none can be made. */
 static bool evict_for(struct store_access *access, size_t bytes, struct pins *pins,
                       struct eviction_effort *effort) {
     const struct store *store = access->store;
     lock_any(access);
     access->pins = *pins;
     effort->moves = 0;
-    bool worked = store->watermark_bytes && store_bytes(store) + bytes > store->watermark_bytes &&
-                  reclaim_some(access, effort);
-    /* Their set outlasts the step. */
+    bool worked = store->budget.watermark_bytes &&
+                  store_bytes(store) + bytes > store->budget.watermark_bytes && reclaim_some(access, effort);
+    /* Unlocking would free the set of pins, which the next slice needs again. */
     *pins = access->pins;
     access->pins = (struct pins){0};
     store_unlock(access);
     return worked;
 }
 
-/* Returns how much room it still awaits. */
+/* Returns how much room is still to be made. If the write might yet be refused, none is made for it here. */
 static size_t make_room(struct store_access *access, const struct store_key *keys, size_t count, size_t bytes,
                         int64_t budget_ns) {
     const struct store *store = access->store;
     lock_any(access);
-    bool is_short = store->watermark_bytes && store->may_evict &&
-                    store_bytes(store) + bytes > store->watermark_bytes &&
-                    admission_could_ever_fit(store, bytes);
+    bool is_short = store->budget.watermark_bytes && store->budget.may_evict &&
+                    store_bytes(store) + bytes > store->budget.watermark_bytes &&
+                    admission_is_certain(access, (struct amount){(int64_t)bytes, (int64_t)count});
     store_unlock(access);
     if (!is_short) return 0;
     int64_t started_ns = clock_monotonic_ns();
     if ((bytes = size_excess(bytes, weigh_items(access, keys, count))) == 0) return 0;
-    lock_any(access);
-    bool is_worth_it = admission_could_evict_enough(store, bytes);
-    store_unlock(access);
-    if (!is_worth_it) return 0;
-    /* With very many keys, a slice must do more than weigh them. */
+    /* With very many keys, weighing them may use up the budget, and then no slice would ever evict. */
     int64_t stop_ns = stop_after(time_add(budget_ns, clock_monotonic_ns() - started_ns));
-    struct pins pins = {.keys = keys, .count = count};
+    struct pins pins = {0};
+    pins_set_keys(&pins, keys, count, store_pool(store)->limit_bytes);
     struct eviction_effort effort = {0};
     bool worked = false;
     while ((worked = evict_for(access, bytes, &pins, &effort)) && has_time(stop_ns))
         pool_trim(store_pool(store));
-    pins_set_keys(&pins, NULL, 0);
+    pins_clear(&pins);
     return worked ? bytes : 0;
 }
 

@@ -1,6 +1,6 @@
 #include "store/shard/compaction.h"
 
-enum { CANDIDATES = 64, MOST_SEGMENTS_PER_STEP = 8, DENSE_SHARE = 32 };
+enum { CANDIDATES = 64, MOST_SEGMENTS_PER_SLICE = 8, DENSE_SHARE = 32 };
 
 /* A tail's free end is no gap: it is about to be used. */
 static size_t gaps_in(const struct segment *segment) {
@@ -96,12 +96,12 @@ void compaction_pack_examined(struct shard *shard, uint16_t number) {
     shard_publish(shard);
 }
 
-OUT_OF_LINE bool compaction_step(struct shard *shard) {
+OUT_OF_LINE bool compaction_slice(struct shard *shard) {
     struct segments *segments = &shard->segments;
     uint16_t source = find_sparsest(shard);
     if (source == NO_SEGMENT) return false;
     uint16_t target = segments->table[source].previous;
-    for (int drained = 0; drained < MOST_SEGMENTS_PER_STEP; drained++) {
+    for (int drained = 0; drained < MOST_SEGMENTS_PER_SLICE; drained++) {
         target = drain(shard, source, target);
         source = segments->table[target].next;
         if (source == NO_SEGMENT) break;

@@ -16,10 +16,10 @@ enum gap_tolerance {
 bool compaction_is_due(const struct shard *shard, enum gap_tolerance tolerance);
 
 /* Packs a few neighbouring segments. False if it found no gaps. */
-bool compaction_step(struct shard *shard);
+bool compaction_slice(struct shard *shard);
 
-static inline bool compaction_step_if_due(struct shard *shard, enum gap_tolerance tolerance) {
-    return compaction_is_due(shard, tolerance) && compaction_step(shard);
+static inline bool compaction_slice_if_due(struct shard *shard, enum gap_tolerance tolerance) {
+    return compaction_is_due(shard, tolerance) && compaction_slice(shard);
 }
 
 /* Packs a segment, if it is there and compression is through with it. Its free end stays for the records of

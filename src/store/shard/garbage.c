@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-enum { PIECES_PER_STEP = 64, FEW_ITEMS = 128, RECORDS_AHEAD = 8 };
+enum { PIECES_PER_SLICE = 64, FEW_ITEMS = 128, RECORDS_AHEAD = 8 };
 
 struct retired {
     struct list link;
@@ -35,6 +35,7 @@ static void add_to_flushed(struct shard *shard, unsigned database) {
     counter_set(&counts->items, 0);
     counter_set(&counts->deadlines, 0);
     counter_set(&counts->weight, 0);
+    counter_set(&counts->undated_weight, 0);
 }
 
 /* Frees some segments or tables of a shard that nobody uses. False once it is empty. */
@@ -42,7 +43,7 @@ static bool dismantle_some(struct shard *shard) {
     struct segments *segments = &shard->segments;
     for (unsigned database = 0; database < STORE_DATABASES; database++)
         if (shard_index(shard, database)) add_to_flushed(shard, database);
-    for (int piece = 0; piece < PIECES_PER_STEP; piece++) {
+    for (int piece = 0; piece < PIECES_PER_SLICE; piece++) {
         uint16_t number = NO_SEGMENT;
         for (size_t queue = 0; queue < QUEUE_COUNT && !number; queue++) number = segments->heads[queue];
         if (number) {
@@ -76,7 +77,7 @@ static void put_retired(struct store *store, struct retired *retired) {
 }
 
 void garbage_retire(struct store *store, struct shard *shard) {
-    bool is_small = shard->segments.count <= PIECES_PER_STEP / 4 && shard->blobs <= FEW_ITEMS;
+    bool is_small = shard->segments.count <= PIECES_PER_SLICE / 4 && shard->blobs <= FEW_ITEMS;
     struct retired *retired = is_small ? NULL : aligned_alloc(_Alignof(struct retired), sizeof *retired);
     if (!retired) {
         garbage_free_all(shard);

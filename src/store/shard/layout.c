@@ -17,10 +17,9 @@ enum {
 
 unsigned layout_wanted_bits(const struct store *store) {
     uint64_t bytes = store->limits.max_memory, items = store->limits.max_items, shards = STORE_STRIPES;
-    /* Under `none` the store may hold more than its limits. */
-    if (bytes && store->counts_charge) bytes = size_max(bytes, (size_t)store->charge);
-    if (items && (!store->may_evict || store->keeps_items_without_deadline))
-        items = size_max(items, (size_t)store->item_count);
+    /* Kept items may be more than limits that were lowered. */
+    if (bytes) bytes = size_max(bytes, (size_t)store->kept_charge);
+    if (items) items = size_max(items, (size_t)store->kept_items);
     if (bytes)
         shards = size_min(shards, size_max(size_min(bytes / SMALL_SHARD_BYTES, 1 << ENOUGH_SHARD_BITS),
                                            bytes / LARGE_SHARD_BYTES));
@@ -114,7 +113,7 @@ static bool merge(struct store_access *access, struct shard *shard) {
            reshard(store, (struct shard *[]){shard, upper}, shard->bits - 1);
 }
 
-bool layout_step(struct store_access *access) {
+bool layout_slice(struct store_access *access) {
     struct store *store = access->store;
     if (!lock_stripe_for_upkeep(access, 0)) return true;
     unsigned wanted = layout_wanted_bits(store);

@@ -9,4 +9,4 @@
 unsigned layout_wanted_bits(const struct store *store);
 
 /* Locks. False if there is no shard left to split or merge. */
-bool layout_step(struct store_access *access);
+bool layout_slice(struct store_access *access);

@@ -46,14 +46,20 @@ static bool is_held_by_script(const struct store *store, const struct shard *wan
 /* An open step takes shards in any order, and may keep them long. So nobody else waits with one held that it
  * needs, or waits long for it with any held. */
 static bool must_give_way(const struct store_access *access, const struct shard *wanted, size_t tries) {
-    if (access->is_script || access->held_count == 0) return false;
+    if (step_is_script(access) || access->step.held_count == 0) return false;
     const struct shard *awaited = access->store->script_awaits;
     return (awaited && lock_is_held(access, awaited)) || is_held_by_script(access->store, wanted, tries);
 }
 
+/* After a wait the thread's time is old, and it would serve items that have expired meanwhile. But time
+ * stands still for a transaction once that has seen a key, and for a load. */
+static bool may_read_clock(const struct store_access *access) {
+    return !access->load.is_running && (!access->transaction.is_open || access->step.held_count == 0);
+}
+
 /* False if it gave way or gave up. It then holds nothing, and not this shard either. */
 OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shard, enum patience patience) {
-    bool announces = access->is_script && access->held_count > 0, gave_way = false, gave_up = false;
+    bool announces = step_is_script(access) && access->step.held_count > 0, gave_way = false, gave_up = false;
     if (announces) access->store->script_awaits = shard;
     size_t tries = 0;
     for (; atomic_load_explicit(&shard->owner, memory_order_relaxed) || !lock_borrow(access, shard);
@@ -70,11 +76,12 @@ OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shar
     if (tries > TRIES_BEFORE_COUNTING) shard->waiter_count--;
     if (announces) access->store->script_awaits = NULL;
     if (gave_way) lock_return(shard);
+    if (tries > SPINS && may_read_clock(access)) store_tick(access);
     return !gave_way && !gave_up;
 }
 
 void lock_let_waiters_in(const struct store_access *access, unsigned stripe) {
-    if (access->depth > 0) return;
+    if (access->step.depth > 0) return;
     const struct shard *shard = &access->store->shards[store_shard_number(access->store, stripe)];
     for (size_t tries = 0; shard->waiter_count && tries < TRIES_OF_SHORT_WAIT; tries++) back_off(tries);
 }
@@ -82,7 +89,7 @@ void lock_let_waiters_in(const struct store_access *access, unsigned stripe) {
 static inline bool hold(struct store_access *access, unsigned number, enum patience patience) {
     struct shard *shard = &access->store->shards[number];
     if (UNLIKELY(!lock_borrow(access, shard)) && !wait_for(access, shard, patience)) return false;
-    access->held[access->held_count++] = (uint8_t)number;
+    access->step.held[access->step.held_count++] = (uint8_t)number;
     return true;
 }
 
@@ -94,7 +101,7 @@ static inline struct shard *hold_stripe(struct store_access *access, unsigned st
         struct shard *shard = &access->store->shards[number];
         if (UNLIKELY(!hold(access, number, patience))) return NULL;
         if (LIKELY(number == store_shard_number(access->store, stripe))) return shard;
-        access->held_count--;
+        access->step.held_count--;
         lock_return(shard);
     }
 }
@@ -105,8 +112,8 @@ OUT_OF_LINE bool lock_add_stripe(struct store_access *access, unsigned stripe) {
 }
 
 struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
-    if (UNLIKELY(access->depth++ > 0)) {
-        if (access->is_script) lock_add_stripe(access, stripe);
+    if (UNLIKELY(access->step.depth++ > 0)) {
+        if (step_is_script(access)) lock_add_stripe(access, stripe);
         return &access->store->shards[store_shard_number(access->store, stripe)];
     }
     lock_prefetch_next(access);
@@ -114,10 +121,10 @@ struct shard *lock_stripe(struct store_access *access, unsigned stripe) {
 }
 
 struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe) {
-    if (access->depth > 0) return lock_stripe(access, stripe);
+    if (access->step.depth > 0) return lock_stripe(access, stripe);
     lock_let_waiters_in(access, stripe);
     struct shard *shard = hold_stripe(access, stripe, GIVES_UP);
-    if (shard) access->depth++;
+    if (shard) access->step.depth++;
     return shard;
 }
 
@@ -128,6 +135,6 @@ void lock_add_unused(struct store_access *access, struct shard *shard) {
 bool lock_try(struct store_access *access, struct shard *shard) {
     if (lock_is_held(access, shard)) return true;
     if (!lock_borrow(access, shard)) return false;
-    access->held[access->held_count++] = (uint8_t)(shard - access->store->shards);
+    access->step.held[access->step.held_count++] = (uint8_t)(shard - access->store->shards);
     return true;
 }

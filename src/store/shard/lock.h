@@ -20,8 +20,9 @@ static inline bool lock_is_held(const struct store_access *access, const struct 
 
 /* A lock's line is fetched only a few keys ahead. Earlier, another thread would often have taken it back. */
 static inline void lock_prefetch_next(struct store_access *access) {
-    if (access->next_upcoming >= access->upcoming_count) return;
-    const void *line = &access->store->shards[access->upcoming[access->next_upcoming++]].owner;
+    if (access->prefetch.next_upcoming >= access->prefetch.upcoming_count) return;
+    const void *line =
+        &access->store->shards[access->prefetch.upcoming[access->prefetch.next_upcoming++]].owner;
 #if defined(__x86_64__)
     /* Compilers leave this out of a build for any x86-64, though the few processors that lack it pass over
      * it. */
@@ -52,5 +53,6 @@ bool lock_try(struct store_access *access, struct shard *shard);
 
 static inline void lock_let_go(struct store_access *access) {
     struct store *store = access->store;
-    while (access->held_count > 0) lock_return(&store->shards[access->held[--access->held_count]]);
+    while (access->step.held_count > 0)
+        lock_return(&store->shards[access->step.held[--access->step.held_count]]);
 }

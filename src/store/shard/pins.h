@@ -1,28 +1,72 @@
-/* The keys that a thread is working on, which making room neither evicts nor moves the blobs of. All zeros
- * is none. */
+/* The keys that a thread is working on. Making room neither evicts their items nor moves their blobs.
+ *
+ * A command's pins end when it unlocks. A transaction's last until the transaction ends, and there may be
+ * millions of them, so they go into a set whose memory is bounded. */
 #pragma once
 
 #include "store/item.h"
 
-struct pins {
-    /* The hashes of the last one or two keys that were locked or written. */
-    uint64_t hashes[2];
-    /* A command's keys, and a set of their hashes that is built when it is first asked. */
-    const struct store_key *keys;
+enum { HASH_SET_INLINE_SLOTS = 16 };
+
+/* A set of keys' hashes. All zeros is an empty one. It is exact until its table would outgrow `most_bytes`.
+ * From then on it is a Bloom filter of that size, and may claim a few hashes that were never added. With no
+ * memory at all it claims every hash. For pins, both mistakes only spare an item from eviction. */
+struct hash_set {
     size_t count;
-    uint64_t *set; /* followed by a mark for each slot */
-    size_t set_size, distinct;
+    enum { HASH_SET_TABLE, HASH_SET_FILTER, HASH_SET_EVERYTHING } form;
+    size_t slot_count; /* a power of two, if there are `slots` */
+    uint64_t *slots;   /* NULL while the inline ones do */
+    uint64_t inline_slots[HASH_SET_INLINE_SLOTS];
 };
 
-void pins_set_keys(struct pins *pins, const struct store_key *keys, size_t count);
+/* Makes an empty set's table large enough for `count` hashes. False when memory is short. */
+bool hash_set_reserve(struct hash_set *set, size_t count);
+
+/* False if the set had the hash already. */
+bool hash_set_add(struct hash_set *set, uint64_t hash, size_t most_bytes);
+
+/* Gives the hashes of an exact set one by one, and 0 at the end. `*next` starts as 0. */
+uint64_t hash_set_next(const struct hash_set *set, size_t *next);
+
+void hash_set_clear(struct hash_set *set);
+
+/* All zeros is none. */
+struct pins {
+    uint64_t latest[2]; /* the hashes of the last two keys that were locked or written */
+    /* A command's keys. Most commands evict nothing, so these go into the set only when somebody asks. */
+    const struct store_key *keys;
+    size_t key_count;
+    size_t most_bytes; /* of the set */
+    struct hash_set set;
+};
+
+/* For the only key of a command. */
+static inline void pins_start_with(struct pins *pins, uint64_t hash) {
+    pins->latest[0] = hash;
+}
+
+/* For a key that is being written. */
+static inline void pins_add_latest(struct pins *pins, uint64_t hash) {
+    if (pins->latest[0] == hash) return;
+    pins->latest[1] = pins->latest[0];
+    pins->latest[0] = hash;
+}
+
+static inline void pins_drop_latest(struct pins *pins) {
+    pins->latest[0] = pins->latest[1] = 0;
+}
+
+/* `keys` stay valid until pins_gather or pins_clear. The set may take a small share of `max_memory`. */
+void pins_set_keys(struct pins *pins, const struct store_key *keys, size_t count, size_t max_memory);
+
+void pins_clear(struct pins *pins);
+
+/* Moves the command's keys into the set. */
+void pins_gather(struct pins *pins);
+
 bool pins_hold(struct pins *pins, uint64_t hash);
 
-/* For one of the command's keys. False if it was marked before. */
-bool pins_mark(struct pins *pins, uint64_t hash);
-
-/* How many of the command's keys differ. */
-size_t pins_count_distinct(struct pins *pins);
-
+/* At least the number of pinned keys. */
 static inline size_t pins_most(const struct pins *pins) {
-    return pins->count + 2;
+    return pins->set.count + pins->key_count + 2;
 }

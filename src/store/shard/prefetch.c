@@ -22,7 +22,7 @@ static inline struct bytes guess_record_bytes(const struct store_access *access,
                                               uint64_t hash) {
     const uint8_t *at = guess_record(shard, hash);
     if (!at) return (struct bytes){policy_ghost_line(&shard->policy, hash), 1};
-    return (struct bytes){(const char *)at, size_min(access->usual_record_bytes, MOST_RECORD_BYTES)};
+    return (struct bytes){(const char *)at, size_min(access->prefetch.usual_record_bytes, MOST_RECORD_BYTES)};
 }
 
 static inline struct bytes guess_blob_bytes(const struct shard *shard, uint64_t hash) {
@@ -32,7 +32,7 @@ static inline struct bytes guess_blob_bytes(const struct shard *shard, uint64_t 
 }
 
 static inline void prefetch_first_locks(struct store_access *access) {
-    access->next_upcoming = 0;
+    access->prefetch.next_upcoming = 0;
     for (int i = 0; i < LOCKS_AHEAD; i++) lock_prefetch_next(access);
 }
 
@@ -41,8 +41,8 @@ static inline void prefetch_first_locks(struct store_access *access) {
 static inline void prefetch_level(struct store_access *access, const struct store_key *keys, bool blobs) {
     struct bytes wanted[STORE_MOST_PREFETCHED_KEYS];
     size_t count = 0;
-    for (size_t i = 0; i < access->upcoming_count; i++) {
-        struct shard *shard = &access->store->shards[access->upcoming[i]];
+    for (size_t i = 0; i < access->prefetch.upcoming_count; i++) {
+        struct shard *shard = &access->store->shards[access->prefetch.upcoming[i]];
         lock_prefetch_next(access);
         bool borrowed = lock_borrow(access, shard);
         if (!borrowed && !lock_is_held(access, shard)) continue;
@@ -58,12 +58,13 @@ static inline void prefetch_level(struct store_access *access, const struct stor
 OUT_OF_LINE HOT_PATH void store_prefetch(struct store_access *access, const struct store_key *keys,
                                          size_t count) {
     struct store *store = access->store;
-    access->upcoming_count = count = size_min(count, COUNT_OF(access->upcoming));
+    access->prefetch.upcoming_count = count = size_min(count, COUNT_OF(access->prefetch.upcoming));
     for (size_t i = 0; i < count; i++) {
-        access->upcoming[i] = (uint8_t)store_shard_number(store, stripe_of(keys[i].hash));
-        index_prefetch(shard_index(&store->shards[access->upcoming[i]], keys[i].database), keys[i].hash);
+        access->prefetch.upcoming[i] = (uint8_t)store_shard_number(store, stripe_of(keys[i].hash));
+        index_prefetch(shard_index(&store->shards[access->prefetch.upcoming[i]], keys[i].database),
+                       keys[i].hash);
     }
     prefetch_first_locks(access);
     prefetch_level(access, keys, false);
-    if (access->recent_blobs) prefetch_level(access, keys, true);
+    if (access->prefetch.recent_blobs) prefetch_level(access, keys, true);
 }

@@ -36,6 +36,7 @@ void shard_swap(struct shard *one, struct shard *other) {
         swap_counters(&one->databases[i].items, &other->databases[i].items);
         swap_counters(&one->databases[i].deadlines, &other->databases[i].deadlines);
         swap_counters(&one->databases[i].weight, &other->databases[i].weight);
+        swap_counters(&one->databases[i].undated_weight, &other->databases[i].undated_weight);
     }
     swap_counters(&one->compressed_items, &other->compressed_items);
     swap_counters(&one->saved_bytes, &other->saved_bytes);
@@ -167,8 +168,13 @@ static inline void count_record(struct shard *shard, uint32_t location, int sign
     struct database_counts *counts = &shard->databases[record_database(at)];
     shard->sizes.items += (size_t)sign;
     counter_add(&counts->items, (size_t)sign);
-    counter_add(&counts->deadlines, at[1] & FIELD_DEADLINE ? (size_t)sign : 0);
-    counter_add(&counts->weight, weight);
+    size_t unversioned = (size_t)sign * record_unversioned_weight(at);
+    counter_add(&counts->weight, unversioned);
+    if (record_has_field(at, FIELD_DEADLINE)) {
+        counter_add(&counts->deadlines, (size_t)sign);
+    } else {
+        counter_add(&counts->undated_weight, unversioned);
+    }
 }
 
 static uint32_t claim_tail(struct shard *shard, enum queue_id queue, size_t bytes, int64_t stamp) {

@@ -36,7 +36,8 @@ struct shard_summary {
 
 /* Of the live items of one database. */
 struct database_counts {
-    struct counter items, deadlines, weight;
+    struct counter items, deadlines;
+    struct counter weight, undated_weight; /* unversioned; the second, of those without a deadline */
 };
 
 struct shard {
@@ -70,6 +71,7 @@ struct shard {
 
     dictionary_set dictionaries; /* it holds these, until tidying finds that they have no items here */
     uint32_t dictionary_items[DICTIONARY_NUMBERS];
+    char padding[2 * CACHE_LINE_BYTES];
 };
 
 /* Shards in use lie 4 or more apart. With a rounder size, all their locks would share two sets of the L1

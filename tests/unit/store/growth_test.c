@@ -114,7 +114,7 @@ Test(store_growth, memory_moves_between_size_classes_though_a_few_old_values_sta
     cr_assert_gt(rig_count_present(0, OLD) * 2000 + rig_count_present(OLD, 10000) * 5000, 14 * MIB);
 }
 
-Test(store_growth, a_shard_that_has_run_out_of_places_evicts_or_refuses) {
+Test(store_growth, a_shard_that_has_run_out_of_locations_evicts_or_refuses) {
     rig_start((struct store_limits){.max_items = 30000});
     rig.store->shards[0].segments.most = 8;
     rig_fill(0, 20000, 100, STORE_PLAIN);
@@ -130,7 +130,7 @@ Test(store_growth, a_shard_that_has_run_out_of_places_evicts_or_refuses) {
         keys[i] = rig_key(memcpy(names[i], rig_name(19990 + i), sizeof *names));
         writes[i] = (struct store_write){rig_value(0, i % 2 ? 500 : 2000), STORE_PLAIN};
     }
-    cr_assert_eq(store_put_all(rig.access, keys, writes, COUNT_OF(keys)), STORE_NO_MEMORY);
+    cr_assert_eq(store_put_all(rig.access, keys, writes, COUNT_OF(keys)), STORE_FULL);
     cr_assert_eq(rig_stats().items, items);
     for (size_t i = 19990; i < 20000; i++) cr_assert(bytes_equal(peek(rig_name(i)).value, rig_value(i, 100)));
 }
@@ -208,7 +208,7 @@ Test(store_growth, a_volatile_policy_evicts_only_what_has_a_deadline_and_then_re
 
         size_t count = fill_until_refused(100);
         struct store_stats stats = rig_stats();
-        cr_assert(count >= 50000 && stats.items == count && stats.bytes <= 8 * MIB);
+        cr_assert(count >= 50000 && rig_count_present(0, count) == count && stats.bytes <= 8 * MIB);
         for (size_t key = 0; key < 1000; key++)
             cr_assert_eq(rig_put(rig_name(key), rig_value(0, 90), rig_ttl(1000)), STORE_OK);
         rig_fill(count, 200, 100, STORE_PLAIN);

@@ -338,6 +338,7 @@ static void step_restart(void) {
     int64_t now_ns = rig.now_ns;
     rig_stop();
     rig_start(model.limits);
+    store_reserve_fields(rig.store, (struct store_reserved_fields){true, true});
     rig.now_ns = now_ns;
     rig_pass_ms(0);
     store_lock_all(rig.access);
@@ -364,6 +365,7 @@ static void run_model(unsigned seed, struct store_limits limits, size_t largest_
     model.observer.changed = on_change;
     model.is_settled = true;
     rig_start(limits);
+    store_reserve_fields(rig.store, (struct store_reserved_fields){true, true});
     store_observe(rig.access, &model.observer);
     if (limits.compresses) model.compressor = store_compressor_create(rig.access);
     for (model.step = 1; model.step <= 25000; model.step++) {
