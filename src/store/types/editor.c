@@ -25,7 +25,6 @@ void editor_begin(struct editor *editor, struct forest *forest, char *space, siz
     editor->outcome = (struct edit_outcome){0};
     editor->failure = EDITOR_NO_MEMORY;
     editor->is_in_place = collection->is_large;
-    editor->may_undo_success = false;
     editor->undo = (struct buffer){0};
     if (collection->is_large) return;
     bytes_copy(packed_cells(editor), (struct bytes){collection->cells, collection->cell_bytes});
@@ -164,7 +163,7 @@ static bool add_cell(struct editor *editor, const struct edit *edit, struct byte
     }
     size_t logged = buffer_length(&editor->undo);
     /* The last cell needs no entry, since nothing in the edit can fail after it. */
-    if (editor->is_in_place && (!is_last || editor->may_undo_success)) {
+    if (editor->is_in_place && !is_last) {
         buffer_append(&editor->undo, old, old_length);
         buffer_append(&editor->undo, &(struct undo_entry){cell.data, rank, old_length},
                       sizeof(struct undo_entry));

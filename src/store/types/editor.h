@@ -27,8 +27,7 @@ struct editor {
     struct tree_memory memory;
     struct edit_outcome outcome;
     enum editor_failure failure;
-    bool is_in_place;      /* the item's own trees are being changed */
-    bool may_undo_success; /* set by a caller that may undo even an edit that succeeded */
+    bool is_in_place; /* the item's own trees are being changed */
     struct buffer undo;
     char *packed;
 };
