@@ -25,6 +25,7 @@ struct transaction {
     size_t stored_bytes;          /* about what the queued commands store as whole items */
     size_t added_bytes;           /* the same, with what they add to collections */
     size_t key_count;
+    size_t effects;       /* how many queued commands have any; a script counts as several */
     bool needs_every_key; /* a queued command names none, and may touch any */
     bool has_script;
     bool may_add;
@@ -87,6 +88,8 @@ static size_t added_bytes_of(const struct call *call) {
 }
 
 static void note_additions(struct transaction *transaction, const struct call *call) {
+    if (call->command->flags & COMMAND_HAS_EFFECTS)
+        transaction->effects += call->command->flags & COMMAND_SCRIPTING ? 2 : 1;
     if (!may_add(call->command)) return;
     size_t stored_bytes = execute_stored_bytes(call);
     transaction->may_add = true;
@@ -238,6 +241,11 @@ static void pin_and_measure(const struct call *call, void *context) {
     }
 }
 
+/* A lone write is refused whole in any case. It gets its own error among the replies, as it would outside. */
+static bool needs_admission(const struct transaction *transaction) {
+    return transaction->may_add && transaction->effects > 1;
+}
+
 /* With its keys locked. Pins them all, and asks the limits whether the transaction may begin. */
 static enum store_result admit(const struct call *exec, const struct transaction *transaction) {
     struct store_access *access = exec->access;
@@ -248,7 +256,7 @@ static enum store_result admit(const struct call *exec, const struct transaction
     if (!visit_keys(exec, pin_and_measure, &demand)) return STORE_NO_MEMORY;
     for (size_t i = 0; i < count_watches(transaction); i++)
         store_pin(access, store_watch_key(watch_at(transaction, i))->hash);
-    if (!transaction->may_add) return STORE_OK;
+    if (!needs_admission(transaction)) return STORE_OK;
     return store_admit_transaction(access, size_excess(transaction->added_bytes, demand.freed_bytes),
                                    demand.new_items);
 }
@@ -260,16 +268,16 @@ static enum store_result run_queue(const struct call *exec, struct transaction *
         struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
         bool has_keys = execute_find_keys(&call);
         /* PUBLISH, SELECT and their like cannot be taken back. */
-        if (call.command->flags & COMMAND_ACTS ||
-            !(call.key_count || call.command->flags & COMMAND_SCRIPTING))
-            store_finish_transaction(call.access);
+        bool is_final = call.command->flags & COMMAND_ACTS ||
+                        !(call.key_count || call.command->flags & COMMAND_SCRIPTING);
+        if (is_final && transaction->effects > 1) store_finish_transaction(call.access);
         if (has_keys) {
             execute_command(&call);
         } else {
             call_fail_memory(&call);
         }
         enum store_result refusal = store_transaction_refusal(call.access);
-        if (UNLIKELY(refusal != STORE_OK)) return refusal;
+        if (UNLIKELY(refusal != STORE_OK) && transaction->effects > 1) return refusal;
     }
     /* Unused capacity counts against max_client_buffers too. */
     struct buffer *out = exec->reply->out;

@@ -24,11 +24,20 @@ enum {
     NEW_IN_SLABS_FROM_BYTES = 64 << 20, /* for values that have not changed their size */
 };
 
+/* Under a volatile policy, the evictable items need a segment or two in every shard. With less, each write
+ * would evict a whole segment to open another. A cache with only one shard has no such need. */
+static size_t uncharged_bytes(const struct budget *budget) {
+    enum { SHARDED_FROM_BYTES = 4 << 20, TAILS_BYTES = 10 << 20, TAILS_SHARE = 128 };
+    size_t bytes = budget->max_memory, usual = bytes / UNCHARGED_SHARE;
+    if (!budget->may_evict) return usual;
+    return bytes < SHARDED_FROM_BYTES ? 0 : size_min(usual, size_max(TAILS_BYTES, bytes / TAILS_SHARE));
+}
+
 static void set_bounds(struct budget *budget, bool is_staging) {
     size_t bytes = budget->max_memory, items = (size_t)budget->max_items;
     budget->watermark_bytes =
         bytes - size_min(bytes / FIXED_HEADROOM_SHARE, MOST_FIXED_HEADROOM_BYTES) - bytes / HEADROOM_SHARE;
-    budget->quota_bytes = (int64_t)(bytes - bytes / UNCHARGED_SHARE);
+    budget->quota_bytes = (int64_t)(bytes - uncharged_bytes(budget));
     if (is_staging) {
         budget->ceiling_bytes = budget->watermark_bytes - bytes / STAGING_MARGIN_SHARE;
         return;
