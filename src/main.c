@@ -132,6 +132,7 @@ static int serve(struct daemon *daemon) {
     struct failure failure;
     struct server *server = start_server(daemon, &failure);
     if (!server) return signals_stop_is_pending() ? EXIT_SUCCESS : fail(&failure);
+    service_note_start(&daemon->service);
     char limit[UNITS_TEXT_BYTES];
     log_info("mayfly %s is ready: threads %u, max_memory %s, eviction %s", MAYFLY_VERSION, settings->threads,
              settings->max_memory ? units_format_size(limit, settings->max_memory) : "unlimited",
@@ -155,6 +156,8 @@ static int run_daemon(struct launch launch, const struct invocation *invocation,
     struct daemon daemon = {.launch = launch, .settings = settings};
     service_init(&daemon.service, store, &daemon.live.port);
     live_settings_init(&daemon.live, &daemon.service, settings);
+    daemon.service.runtime.config_path = invocation->config_path;
+    daemon.service.runtime.is_supervised = systemd_is_listening();
     int status = serve(&daemon);
     struct failure failure;
     if (daemon.service.persist && !persist_close(daemon.service.persist, &failure)) status = fail(&failure);

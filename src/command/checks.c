@@ -71,12 +71,20 @@ static bool fail_arity(const struct call *call) {
         call, "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command");
 }
 
+/* Some clients ask on connecting whether they have reached a cluster or a Sentinel: StackExchange.Redis sends
+ * CLUSTER NODES and SENTINEL MASTERS, and rueidis CLUSTER SLOTS. They expect an error from a plain server, so
+ * nothing is missing that an operator should hear of. */
+static bool fail_missing_command(const struct call *call) {
+    struct bytes name = call->arguments[0];
+    if (bytes_are_word(name, "cluster"))
+        return call_fail(call, "ERR This instance has cluster support disabled");
+    if (!bytes_are_word(name, "sentinel")) session_note_unknown_command(call->session, "", name);
+    return checks_fail_unknown(call, name);
+}
+
 OUT_OF_LINE bool checks_pass_all(struct call *call, bool lacks_line_end) {
     const struct session *session = call->session;
-    if (!call->command) {
-        session_note_unknown_command(session, "", call->arguments[0]);
-        return checks_fail_unknown(call, call->arguments[0]);
-    }
+    if (!call->command) return fail_missing_command(call);
     if (!find_subcommand(call)) return false;
     unsigned flags = call->command->flags;
     if (lacks_line_end && flags & COMMAND_HAS_EFFECTS)

@@ -8,7 +8,7 @@
 #include "server/connection.h"
 #include "server/timer.h"
 
-enum { ACCEPTS_PER_TURN = 64, PAUSE_MS = 100 };
+enum { ACCEPTS_PER_TURN = 64, PAUSE_MS = 100, US_PER_MS = 1000 };
 
 struct listening {
     struct acceptor *acceptor;
@@ -59,6 +59,8 @@ static void pause_accepting(struct acceptor *acceptor, int error) {
             "cannot accept clients for now: %s%s", strerror(error),
             error == EMFILE ? "; raise the limit on file descriptors (ulimit -n), or lower max_clients" : "");
     if (!timer_start(acceptor->pause_timer, PAUSE_MS)) return;
+    struct runtime *runtime = &acceptor->service->runtime;
+    if (!atomic_exchange(&runtime->accepting_is_paused, true)) runtime->accept_pauses++;
     for (size_t i = 0; i < acceptor->listening_count; i++) event_del(acceptor->listenings[i].event);
 }
 
@@ -69,8 +71,11 @@ static bool start_accepting(struct acceptor *acceptor) {
     return opened;
 }
 
-static void on_pause_over(evutil_socket_t socket, short what, void *acceptor) {
+static void on_pause_over(evutil_socket_t socket, short what, void *context) {
     (void)socket, (void)what;
+    struct acceptor *acceptor = context;
+    acceptor->service->runtime.accepting_is_paused = false;
+    acceptor->service->runtime.accept_paused_us += (uint64_t)PAUSE_MS * US_PER_MS;
     if (!start_accepting(acceptor)) pause_accepting(acceptor, ENOMEM);
 }
 

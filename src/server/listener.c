@@ -12,8 +12,9 @@
 #include "base/address.h"
 #include "base/log.h"
 #include "server/systemd.h"
+#include "service/runtime.h"
 
-enum { BACKLOG = 4096, KEEPALIVE_IDLE_SECONDS = 300 };
+enum { KEEPALIVE_IDLE_SECONDS = 300 };
 
 static const struct {
     const char *setting, *descriptor_name, *label;
@@ -50,7 +51,7 @@ static int listen_on_address(struct listener *listener, const struct addrinfo *a
     if (address->ai_family == AF_INET6) set_option(listener->socket, IPPROTO_IPV6, IPV6_V6ONLY, 1);
     tune_tcp(listener->socket);
     if (bind(listener->socket, address->ai_addr, address->ai_addrlen) == 0 &&
-        listen(listener->socket, BACKLOG) == 0)
+        listen(listener->socket, LISTEN_BACKLOG) == 0)
         return 0;
     int error = errno;
     close(listener->socket);
@@ -131,7 +132,7 @@ static bool open_socket_file(struct listeners *listeners, const struct listen_op
         lstat(listener->name, &status) == 0) {
         listener->own_file = status.st_ino;
         /* Nobody can connect before listen, so there is no moment with the wrong mode. */
-        if (chmod(listener->name, options->socket_mode) == 0 && listen(listener->socket, BACKLOG) == 0)
+        if (chmod(listener->name, options->socket_mode) == 0 && listen(listener->socket, LISTEN_BACKLOG) == 0)
             return true;
     }
     return failure_set(failure, "cannot listen on %s: %s", listener->name, strerror(errno));

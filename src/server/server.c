@@ -17,6 +17,7 @@
 #include "server/upkeep.h"
 
 struct server {
+    struct service *service;
     struct event_base *base;
     struct listeners listeners;
     struct worker *workers;
@@ -98,7 +99,9 @@ struct server *server_start(struct service *service, const struct server_options
         failure_set(failure, "there is no memory for the server");
         return NULL;
     }
+    server->service = service;
     server->signals = -1;
+    service->runtime.stop = signals_request_stop;
     if (!listeners_open_first(&server->listeners, &options->listen, failure) ||
         !start_http(server, service, options, failure) ||
         (options->load && !options->load(options->load_context, failure)) ||
@@ -130,7 +133,8 @@ enum server_request server_run(struct server *server) {
     event_base_dispatch(server->base);
     log_enforce_quotas(false);
     if (server->last_signal == SIGHUP) return SERVER_RELOAD;
-    log_info("stopping on %s", server->last_signal == SIGINT ? "SIGINT" : "SIGTERM");
+    const char *signal = server->last_signal == SIGINT ? "SIGINT" : "SIGTERM";
+    log_info("stopping on %s", server->service->runtime.is_stopping ? "SHUTDOWN" : signal);
     return SERVER_STOP;
 }
 

@@ -29,7 +29,7 @@ bool server_has_tls(const struct server *server);
 /* Between runs: takes over a context from tls_load, for the connections to come. */
 void server_use_tls(struct server *server, struct ssl_ctx_st *tls);
 
-/* Accepts clients and does the upkeep, until a signal asks for something. */
+/* Accepts clients and does the upkeep, until a signal or SHUTDOWN asks for something. */
 enum server_request server_run(struct server *server);
 
 /* Closes every connection, and frees it. */

@@ -25,6 +25,10 @@ bool signals_stop_is_pending(void) {
     return sigpending(&pending) == 0 && (sigismember(&pending, SIGTERM) || sigismember(&pending, SIGINT));
 }
 
+void signals_request_stop(void) {
+    kill(getpid(), SIGTERM);
+}
+
 int signals_open(void) {
     sigset_t set = steering_signals();
     return signalfd(-1, &set, SFD_NONBLOCK | SFD_CLOEXEC);

@@ -9,6 +9,9 @@ void signals_block(void);
 /* Whether SIGTERM or SIGINT waits to be read. */
 bool signals_stop_is_pending(void);
 
+/* From any thread: sends SIGTERM to this process. */
+void signals_request_stop(void);
+
 /* A descriptor for signals_read, or -1. */
 int signals_open(void);
 

@@ -35,6 +35,14 @@ PRINTF_LIKE(1, 2) static void report(const char *format, ...) {
     sd_notify(0, state);
 }
 
+bool systemd_is_listening(void) {
+#ifdef MAYFLY_SYSTEMD
+    return getenv("NOTIFY_SOCKET") != NULL;
+#else
+    return false;
+#endif
+}
+
 void systemd_report_loading(uint64_t bytes_done, uint64_t bytes_total) {
     report("STATUS=Loading the saved data: %" PRIu64 "%%\nEXTEND_TIMEOUT_USEC=%" PRId64,
            bytes_done < bytes_total ? 100 * bytes_done / bytes_total : 100,

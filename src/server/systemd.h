@@ -2,10 +2,14 @@
  * there are no sockets, no watchdog and no reports. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
 enum { SYSTEMD_NAME_BYTES = 256 };
+
+/* Whether the manager takes reports. */
+bool systemd_is_listening(void);
 
 /* Also asks for more time to start. */
 void systemd_report_loading(uint64_t bytes_done, uint64_t bytes_total);

@@ -71,6 +71,7 @@ struct password_verdict password_check(struct password *password, const char *pe
     bool is_news = is_old && is_notice_due(password, source);
     pthread_mutex_unlock(&password->mutex);
     if (is_old) password->old_logins++;
+    if (!serial) password->wrong_guesses++;
     if (is_news) log_info("client %s gave the old password", peer);
     return verdict;
 }

@@ -23,7 +23,7 @@ struct password {
     pthread_mutex_t mutex;
     struct secret current, old;
     uint32_t last_serial;
-    _Atomic uint64_t old_logins;
+    _Atomic uint64_t old_logins, wrong_guesses;
     /* Both arrays are indexed by a hash of the client's host. */
     int64_t penalty_ends_ms[PASSWORD_SOURCES];
     struct log_limit *old_login_notices; /* allocated at the first login with the old password */

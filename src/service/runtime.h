@@ -7,9 +7,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "base/arithmetic.h"
 #include "base/compiler.h"
 
-enum { RUN_ID_DIGITS = 40 };
+enum { RUN_ID_DIGITS = 40, LISTEN_BACKLOG = 4096 };
 
 enum rate { RATE_COMMANDS, RATE_BYTES_IN, RATE_BYTES_OUT, RATE_COUNT };
 
@@ -21,10 +22,8 @@ struct recent_peak {
 struct runtime {
     /* These are set before any client is served. */
     char run_id[RUN_ID_DIGITS + 1]; /* random, so that clients can tell that the daemon has restarted */
-    const char *program;            /* as it was typed */
     const char *config_path;        /* NULL: there is no settings file */
     bool is_supervised;             /* by systemd */
-    uint64_t empty_store_bytes;     /* what the store took before anything was loaded */
     uint64_t own_resident_bytes;    /* what the process held at its start, apart from the store */
     void (*stop)(void);             /* has the main thread stop the daemon, as SIGTERM does */
 
@@ -43,4 +42,8 @@ struct runtime {
 static inline void recent_peak_note(struct recent_peak *peak, size_t bytes) {
     if (UNLIKELY(bytes) && bytes > atomic_load_explicit(&peak->current, memory_order_relaxed))
         atomic_store_explicit(&peak->current, bytes, memory_order_relaxed);
+}
+
+static inline size_t recent_peak_read(const struct recent_peak *peak) {
+    return size_max(peak->current, peak->previous);
 }

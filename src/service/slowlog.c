@@ -76,6 +76,9 @@ void slowlog_add(struct slowlog *slowlog, const struct client *client, const str
     entry->id = slowlog->next_id++;
     list_append(&slowlog->entries, &entry->link);
     slowlog->count++;
+    slowlog->totals.commands++;
+    slowlog->totals.sum_us += took_us;
+    if (took_us > slowlog->totals.longest_us) slowlog->totals.longest_us = took_us;
     keep_newest(slowlog, slowlog->most);
     pthread_mutex_unlock(&slowlog->mutex);
 }
@@ -110,5 +113,18 @@ size_t slowlog_count(struct slowlog *slowlog) {
 void slowlog_clear(struct slowlog *slowlog) {
     pthread_mutex_lock(&slowlog->mutex);
     keep_newest(slowlog, 0);
+    pthread_mutex_unlock(&slowlog->mutex);
+}
+
+struct slowlog_totals slowlog_get_totals(struct slowlog *slowlog) {
+    pthread_mutex_lock(&slowlog->mutex);
+    struct slowlog_totals totals = slowlog->totals;
+    pthread_mutex_unlock(&slowlog->mutex);
+    return totals;
+}
+
+void slowlog_reset_totals(struct slowlog *slowlog) {
+    pthread_mutex_lock(&slowlog->mutex);
+    slowlog->totals = (struct slowlog_totals){0};
     pthread_mutex_unlock(&slowlog->mutex);
 }

@@ -4,11 +4,18 @@
 #include "client/clients.h"
 #include "protocol/reply.h"
 
+/* Of all the commands that were slow, whether or not their entries are still kept. */
+struct slowlog_totals {
+    uint64_t commands;
+    int64_t sum_us, longest_us;
+};
+
 struct slowlog {
     pthread_mutex_t mutex;
     struct list entries; /* the oldest first */
     size_t count, most;
     uint64_t next_id;
+    struct slowlog_totals totals;
 };
 
 void slowlog_init(struct slowlog *slowlog);
@@ -24,3 +31,6 @@ void slowlog_add(struct slowlog *slowlog, const struct client *client, const str
 void slowlog_reply(struct slowlog *slowlog, struct reply *reply, size_t most);
 size_t slowlog_count(struct slowlog *slowlog);
 void slowlog_clear(struct slowlog *slowlog);
+
+struct slowlog_totals slowlog_get_totals(struct slowlog *slowlog);
+void slowlog_reset_totals(struct slowlog *slowlog);

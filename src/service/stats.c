@@ -1,8 +1,11 @@
 #include "service/stats.h"
 
+#include <stdio.h>
 #include <stdlib.h>
+#include <sys/random.h>
 #include <unistd.h>
 
+#include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/kernel_file.h"
 #include "base/log.h"
@@ -16,6 +19,23 @@ static uint64_t read_resident_bytes(void) {
     return second_field ? strtoull(second_field, NULL, 10) * (uint64_t)sysconf(_SC_PAGESIZE) : 0;
 }
 
+void service_note_start(struct service *service) {
+    struct runtime *runtime = &service->runtime;
+    /* The store has had its secret from getrandom, so the call works here, and does not wait. */
+    uint8_t random[RUN_ID_DIGITS / 2] = {0};
+    if (getrandom(random, sizeof random, 0) < 0)
+        log_warning("run_id is not random: the kernel gave no bytes");
+    for (size_t i = 0; i < sizeof random; i++) snprintf(&runtime->run_id[2 * i], 3, "%02x", random[i]);
+
+    struct store_stats store = {0};
+    struct store_access *access = store_attach(service->store);
+    if (access) {
+        store_get_stats(access, &store);
+        store_detach(access);
+    }
+    runtime->own_resident_bytes = size_excess(read_resident_bytes(), store.bytes);
+}
+
 void service_get_stats(struct executor *executor, struct service_stats *stats) {
     struct service *service = executor->service;
     *stats = (struct service_stats){
@@ -26,13 +46,13 @@ void service_get_stats(struct executor *executor, struct service_stats *stats) {
         .patterns = service->broker.router.topics.kinds[TOPIC_PATTERN].count,
         .uptime_ms = clock_monotonic_ms() - service->started_ms,
         .resident_bytes = read_resident_bytes(),
-        .commands_per_second = service->commands_per_second,
         .log_lines_dropped = log_queue_dropped_lines(),
         .log_lines_suppressed = log_suppressed_lines(),
         .old_password_clients = password_count_old_clients(&service->password, &service->clients),
         .old_password_logins = service->password.old_logins,
         .persists = service->persist != NULL,
     };
+    for (size_t i = 0; i < RATE_COUNT; i++) stats->per_second[i] = service->runtime.per_second[i];
     if (service->persist) persist_get_status(service->persist, &stats->persist);
     store_get_stats(executor->access, &stats->store);
     counter_group_sum(&service->counters, stats->counters);
@@ -42,21 +62,40 @@ void service_reset_stats(struct service *service) {
     store_reset_counters(service->store);
     command_stats_reset(&service->command_stats);
     service->clients.closed_for_memory = 0;
-    service->password.old_logins = 0;
+    service->password.old_logins = service->password.wrong_guesses = 0;
+    service->runtime.accept_pauses = service->runtime.accept_paused_us = 0;
+    slowlog_reset_totals(&service->slowlog);
     counter_group_reset(&service->counters, SERVICE_COUNTER_COUNT);
 }
 
+/* A peak is forgotten after two to four seconds. */
+static void retire_peaks(struct runtime *runtime, struct rate_meter *meter, int64_t now_ms) {
+    enum { PEAK_WINDOW_MS = 2000 };
+    if (now_ms < meter->peaks_retire_at_ms) return;
+    meter->peaks_retire_at_ms = now_ms + PEAK_WINDOW_MS;
+    runtime->input_bytes.previous = atomic_exchange(&runtime->input_bytes.current, 0);
+    runtime->output_bytes.previous = atomic_exchange(&runtime->output_bytes.current, 0);
+}
+
 void service_measure_rate(struct service *service, struct rate_meter *meter, int64_t now_ms) {
+    static const enum service_counter sources[RATE_COUNT] = {[RATE_COMMANDS] = SERVICE_COMMANDS,
+                                                             [RATE_BYTES_IN] = SERVICE_BYTES_IN,
+                                                             [RATE_BYTES_OUT] = SERVICE_BYTES_OUT};
     const struct rate_sample *latest = &meter->samples[(meter->count + RATE_SAMPLES - 1) % RATE_SAMPLES];
     if (meter->count && now_ms - latest->at_ms < RATE_INTERVAL_MS / 2) return;
+    retire_peaks(&service->runtime, meter, now_ms);
     uint64_t counters[SERVICE_COUNTER_COUNT];
     counter_group_sum(&service->counters, counters);
-    struct rate_sample sample = {now_ms, counters[SERVICE_COMMANDS]};
-    if (sample.commands < latest->commands) meter->count = 0; /* the counters were reset */
+    struct rate_sample sample = {.at_ms = now_ms};
+    for (size_t i = 0; i < RATE_COUNT; i++) {
+        sample.totals[i] = counters[sources[i]];
+        if (sample.totals[i] < latest->totals[i]) meter->count = 0; /* the counters were reset */
+    }
     struct rate_sample oldest = meter->samples[meter->count < RATE_SAMPLES ? 0 : meter->count % RATE_SAMPLES];
-    service->commands_per_second =
-        meter->count ? (sample.commands - oldest.commands) * MS_PER_SECOND / (uint64_t)(now_ms - oldest.at_ms)
-                     : 0;
+    for (size_t i = 0; i < RATE_COUNT; i++)
+        service->runtime.per_second[i] = meter->count ? (sample.totals[i] - oldest.totals[i]) *
+                                                            MS_PER_SECOND / (uint64_t)(now_ms - oldest.at_ms)
+                                                      : 0;
     meter->samples[meter->count++ % RATE_SAMPLES] = sample;
 }
 
@@ -81,6 +120,10 @@ const char *service_persistence_state(const struct service_stats *stats) {
     if (stats->persist.loading) return "loading";
     if (stats->persist.failing) return "failing";
     return stats->persist.saving ? "saving" : "ok";
+}
+
+uint64_t service_unsaved_changes(const struct service_stats *stats) {
+    return stats->store.counters[COUNTER_CHANGES] - stats->persist.changes_at_last_save;
 }
 
 uint64_t service_compression_cpu_us(const struct service_stats *stats) {

@@ -129,14 +129,14 @@ def test_unknown_commands_are_counted_and_each_is_logged_once(start):
     daemon, client = web.daemon, web.client
     requests = [["XADD", "secret"], ["xadd"], ["CLIENT", "PAUSE", 1], ["not a name"], ["HELP", "pfadd"]]
     script = ["EVAL", "return redis.pcall(unpack(ARGV))", 0]
-    requests[:0] = [[*script, "GEOADD"], [*script, "MEMORY", "STATS"]]
+    requests[:0] = [[*script, "GEOADD"], [*script, "MEMORY", "DOCTOR"]]
     assert all(isinstance(reply, Error) for reply in client.pipeline(requests))
     assert client.stats()["unknown_commands"] == figure(client, "unknown_commands") == 6
     metrics = web.get("/metrics").body
     assert b"\nmayfly_unknown_commands_total 6\n" in metrics
     eventually(lambda: "PAUSE" in daemon.log())
     logged = re.findall("unknown command '(.*?)'", daemon.log())
-    assert logged == ["GEOADD", "memory STATS", "XADD", "client PAUSE"]
+    assert logged == ["GEOADD", "memory DOCTOR", "XADD", "client PAUSE"]
 
 
 def test_the_log_of_unknown_commands_is_bounded_and_closed_to_strangers(start):

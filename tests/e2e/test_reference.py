@@ -12,6 +12,7 @@ from harness import Error, eventually
 from reference import PAGE, each_command, render_page
 
 ANSWER_IN_TEXT = {"HELP", "INFO", "CLIENT INFO", "CLIENT LIST"}
+NOTHING_TO_STOP = {"SCRIPT KILL": "-NOTBUSY", "SHUTDOWN": "-ERR No shutdown in progress"}
 NOT_QUEUED = {"MULTI", "EXEC", "DISCARD", "WATCH", "RESET", "QUIT"}
 
 
@@ -70,8 +71,8 @@ def test_every_example_runs_and_answers_in_one_line_of_json(daemon, docs):
             if name == "FORECAST":
                 client.call("MGET", *range(2000))
             reply = client.type(entry["example"])
-            if name == "SCRIPT KILL":
-                assert reply.startswith("-NOTBUSY")
+            if name in NOTHING_TO_STOP:
+                assert reply.startswith(NOTHING_TO_STOP[name])
                 continue
             assert not re.match("-[A-Z]", reply), name
             if name in ANSWER_IN_TEXT:

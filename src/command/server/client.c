@@ -1,5 +1,6 @@
 /* CLIENT and its subcommands. */
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "base/clock.h"
@@ -68,6 +69,41 @@ void command_client_reply(struct call *call) {
     }
 }
 
+static bool parse_switch(const struct call *call, bool *is_on) {
+    *is_on = call_has_word(call, 2, "on");
+    return *is_on || call_has_word(call, 2, "off") || call_fail_syntax(call, 2);
+}
+
+void command_client_no_evict(struct call *call) {
+    bool is_on = false;
+    if (!parse_switch(call, &is_on)) return;
+    call->session->client.no_evict = is_on;
+    reply_ok(call->reply);
+}
+
+/* The session passes the flag to the store at the start of each turn, so only this turn is left to tell. */
+void command_client_no_touch(struct call *call) {
+    bool is_on = false;
+    if (!parse_switch(call, &is_on)) return;
+    call->session->client.no_touch = is_on;
+    store_set_no_touch(call->access, is_on);
+    reply_ok(call->reply);
+}
+
+/* Valkey too accepts capabilities that it has no use for. */
+void command_client_capa(struct call *call) {
+    reply_ok(call->reply);
+}
+
+/* redis-py, node-redis, go-redis and Lettuce send this on connecting. After an error some of them log a
+ * warning, or give up if the application asked for the feature; after OK they wait for notices that never
+ * come. */
+void command_client_maint_notifications(struct call *call) {
+    bool is_on = false;
+    if (parse_switch(call, &is_on) && (call->count % 2 || call_fail_syntax(call, call->count - 1)))
+        reply_ok(call->reply);
+}
+
 static const char *label_of(const struct client *client, enum client_label label) {
     return client->labels[label] ? client->labels[label] : "";
 }
@@ -78,13 +114,16 @@ static size_t seconds_since(int64_t then_ms, int64_t now_ms) {
 
 /* Client libraries expect every one of Redis's numeric fields, so those with no meaning here are 0. */
 static void describe(struct buffer *text, const struct client *client, int64_t now_ms) {
-    const char *flags = client->subscribed ? "P" : client->in_transaction ? "x" : client->blocked ? "b" : "N";
+    char flags[8];
+    const char *state = client->subscribed ? "P" : client->in_transaction ? "x" : client->blocked ? "b" : "";
+    snprintf(flags, sizeof flags, "%s%s%s%s", state, client->reads_only ? "r" : "",
+             client->no_evict ? "e" : "", client->no_touch ? "T" : "");
     const char *command = client->last_command;
     buffer_printf(text, "id=%" PRIu64 " addr=%s laddr=%s name=%s", client->id, client->peer, client->listener,
                   label_of(client, LABEL_NAME));
     buffer_printf(text, " age=%zu idle=%zu", seconds_since(client->connected_ms, now_ms),
                   seconds_since((int64_t)counter_read(&client->active_ms), now_ms));
-    buffer_printf(text, " flags=%s db=%d sub=%u psub=%u multi=%d", flags, client->database,
+    buffer_printf(text, " flags=%s db=%d sub=%u psub=%u multi=%d", *flags ? flags : "N", client->database,
                   (unsigned)client->channels, (unsigned)client->patterns,
                   client->in_transaction ? (int)client->queued : -1);
     buffer_printf(text, " qbuf=0 qbuf-free=0 argv-mem=0 obl=0 oll=0 omem=0 tot-mem=%" PRIu64,

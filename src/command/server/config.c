@@ -1,6 +1,4 @@
 /* CONFIG and its subcommands. */
-#include <ctype.h>
-
 #include "base/glob.h"
 #include "command/server/handlers.h"
 #include "command/server/scripts.h"
@@ -12,15 +10,16 @@ struct listing {
     size_t count;
 };
 
+struct bytes command_fold_pattern(char folded[COMMAND_LONGEST_PATTERN], struct bytes pattern) {
+    if (pattern.length > COMMAND_LONGEST_PATTERN) return bytes_of("");
+    for (size_t i = 0; i < pattern.length; i++) folded[i] = (char)byte_to_lower(pattern.data[i]);
+    return (struct bytes){folded, pattern.length};
+}
+
 static bool is_asked_for(const struct call *call, const char *name) {
-    for (size_t i = 2; i < call->count; i++) {
-        char pattern[128];
-        size_t length = call->arguments[i].length;
-        if (length > sizeof pattern) continue;
-        for (size_t at = 0; at < length; at++)
-            pattern[at] = (char)tolower((unsigned char)call->arguments[i].data[at]);
-        if (glob_matches((struct bytes){pattern, length}, bytes_of(name))) return true;
-    }
+    char folded[COMMAND_LONGEST_PATTERN];
+    for (size_t i = 2; i < call->count; i++)
+        if (glob_matches(command_fold_pattern(folded, call->arguments[i]), bytes_of(name))) return true;
     return false;
 }
 

@@ -38,6 +38,16 @@ void command_select(struct call *call) {
     reply_ok(call->reply);
 }
 
+void command_readonly(struct call *call) {
+    call->session->client.reads_only = true;
+    reply_ok(call->reply);
+}
+
+void command_readwrite(struct call *call) {
+    call->session->client.reads_only = false;
+    reply_ok(call->reply);
+}
+
 void command_reset(struct call *call) {
     struct session *session = call->session;
     transaction_end(session);
@@ -47,6 +57,8 @@ void command_reset(struct call *call) {
     session->client.database = 0;
     session->client.resp_version = 2;
     session->client.password_serial = 0;
+    session->client.reads_only = session->client.no_evict = session->client.no_touch = false;
+    store_set_no_touch(call->access, false);
     session->authenticated = !call->options->has_password;
     reply_status(call->reply, "RESET");
 }

@@ -1,5 +1,7 @@
 /* The command table as clients see it: COMMAND for Redis's tools, and HELP for people. */
+#include "base/glob.h"
 #include "command/checks.h"
+#include "command/execute.h"
 #include "command/lookup.h"
 #include "command/server/handlers.h"
 
@@ -136,6 +138,133 @@ void command_command_docs(struct call *call) {
     for (size_t i = 2; i < call->count; i++) {
         const struct command *command = find_by_full_name(call->arguments[i]);
         if (command) reply_docs(call->reply, command);
+    }
+}
+
+/* ---- COMMAND LIST ---- */
+
+/* Commands that only an operator should send. */
+static bool is_admin(const struct command *command) {
+    static const char *const globs[] = {"config|*",    "module|*",        "slowlog|*", "client|kill",
+                                        "client|list", "client|no-evict", "shutdown",  "save",
+                                        "bgsave",      "lastsave",        "load"};
+    for (size_t i = 0; i < COUNT_OF(globs); i++)
+        if (glob_matches(bytes_of(globs[i]), bytes_of(command->name))) return true;
+    return false;
+}
+
+/* Redis's access categories. Most are simply a group of the table. */
+static bool is_in_category(const struct command_group *group, const struct command *command,
+                           struct bytes category) {
+    static const struct {
+        const char *category, *group;
+    } groups[] = {
+        {"string", "Values"},         {"string", "Counters"},   {"string", "Leases"},
+        {"hash", "Hashes"},           {"set", "Sets"},          {"list", "Lists"},
+        {"sortedset", "Sorted sets"}, {"keyspace", "Keys"},     {"keyspace", "Expiry"},
+        {"pubsub", "Events"},         {"scripting", "Scripts"}, {"transaction", "Transactions"},
+        {"connection", "Connection"},
+    };
+    if (!command->run) return false;
+    for (size_t i = 0; i < COUNT_OF(groups); i++)
+        if (bytes_are_word(category, groups[i].category) && strcmp(group->name, groups[i].group) == 0)
+            return true;
+    bool writes = command->flags & COMMAND_WRITES, is_fast = command->flags & COMMAND_FAST;
+    bool is_about_data = !(command->flags & (COMMAND_SCRIPTING | COMMAND_NOT_QUEUED)) &&
+                         (command->keys.first || writes || strcmp(group->name, "Keys") == 0);
+    return bytes_are_word(category, is_fast ? "fast" : "slow") ||
+           (is_about_data && bytes_are_word(category, writes ? "write" : "read")) ||
+           (is_admin(command) && bytes_are_word(category, "admin"));
+}
+
+/* No command belongs to a module. Names are in lower case, and so is `pattern`. */
+static bool passes_filter(const struct call *call, struct bytes pattern, const struct command_group *group,
+                          const struct command *command) {
+    if (call->count == 2) return true;
+    if (call_has_word(call, 3, "aclcat")) return is_in_category(group, command, pattern);
+    return call_has_word(call, 3, "pattern") && glob_matches(pattern, bytes_of(command->name));
+}
+
+/* Gives their number. With no `reply` it only counts them. */
+static size_t list_names(const struct call *call, struct bytes pattern, struct reply *reply) {
+    size_t count = 0;
+    COMMANDS_EACH(group, command) {
+        for (size_t i = 0; i <= count_list(command->subcommands); i++) {
+            const struct command *each = i ? &command->subcommands[i - 1] : command;
+            if (!passes_filter(call, pattern, group, each)) continue;
+            if (reply) reply_word(reply, each->name);
+            count++;
+        }
+    }
+    return count;
+}
+
+void command_command_list(struct call *call) {
+    char folded[COMMAND_LONGEST_PATTERN];
+    struct bytes pattern = bytes_of("");
+    if (call->count > 2) {
+        if (call->count != 5 || !call_has_word(call, 2, "filterby") ||
+            !(call_has_word(call, 3, "module") || call_has_word(call, 3, "aclcat") ||
+              call_has_word(call, 3, "pattern"))) {
+            call_fail_syntax(call, call->count == 5 && call_has_word(call, 2, "filterby") ? 3 : 2);
+            return;
+        }
+        pattern = command_fold_pattern(folded, call->arguments[4]);
+    }
+    reply_array(call->reply, list_names(call, pattern, NULL));
+    list_names(call, pattern, call->reply);
+}
+
+/* ---- COMMAND GETKEYS ---- */
+
+/* Whether a command that says how many keys it has, as EVAL does, has that many. */
+static bool has_all_counted_keys(const struct call *request) {
+    int64_t count = 0;
+    struct key_positions keys = request->command->keys;
+    return !(request->command->flags & COMMAND_COUNTED_KEYS) ||
+           (number_parse(request->arguments[keys.first - 1], &count) && count > 0 &&
+            (size_t)count <= (request->count - (size_t)keys.first) / (size_t)keys.step);
+}
+
+/* Makes the words after GETKEYS a request of their own, and finds its keys as if it were to run. */
+static bool find_keys(const struct call *call, struct call *request) {
+    *request = *call;
+    request->arguments += 2;
+    request->count -= 2;
+    request->command = lookup_command(request->arguments[0]);
+    if (request->command && request->command->subcommands && request->count > 1)
+        request->command = lookup_subcommand(request->command, request->arguments[1]);
+    if (!request->command) return call_fail(call, "ERR Invalid command specified");
+    if (!call_require(call, request->command->keys.first, "The command has no key arguments") ||
+        !call_require(call, checks_fit_arity(request), "Invalid number of arguments specified for command"))
+        return false;
+    if (has_all_counted_keys(request)) return execute_find_keys(request) || call_fail_memory(call);
+    /* A script needs no keys. */
+    request->key_count = 0;
+    return call_require(call, request->command->flags & COMMAND_SCRIPTING,
+                        "Invalid arguments specified for command");
+}
+
+void command_command_getkeys(struct call *call) {
+    struct call request;
+    if (!find_keys(call, &request)) return;
+    reply_array(call->reply, request.key_count);
+    for (size_t i = 0; i < request.key_count; i++) reply_string(call->reply, request.keys[i].name);
+}
+
+/* The table knows only whether a command writes, so each key gets the flags that Redis gives a script's. */
+void command_command_getkeysandflags(struct call *call) {
+    struct call request;
+    if (!find_keys(call, &request)) return;
+    bool writes = request.command->flags & COMMAND_WRITES;
+    reply_array(call->reply, request.key_count);
+    for (size_t i = 0; i < request.key_count; i++) {
+        reply_array(call->reply, 2);
+        reply_string(call->reply, request.keys[i].name);
+        reply_set(call->reply, writes ? 3 : 2);
+        reply_status(call->reply, writes ? "RW" : "RO");
+        reply_status(call->reply, "access");
+        if (writes) reply_status(call->reply, "update");
     }
 }
 
