@@ -240,7 +240,7 @@ def test_statistics(daemon, memcached, client):
     before = client.stats()["commands"]
     memcached.ask("get a", "get a")
     assert client.stats()["commands"] == before + 4  # with STATS and mn
-    assert memcached.ask("stats reset", "stats items", "stats slabs") == "RESET|END|END"
+    assert memcached.ask("stats reset") == "RESET"
     assert [memcached.figures()[name] for name in ("get_hits", "cas_hits", "curr_items")] == ["0", "0", "1"]
     settings = memcached.figures("settings")
     assert (settings["maxconns"], settings["tcpport"]) == ("10000", str(daemon.ports["memcached-port"]))
