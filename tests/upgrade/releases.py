@@ -1,4 +1,4 @@
-"""Release 1.0.0 and this build, side by side. UPGRADE_SEED chooses other requests."""
+"""The release that OLD_RELEASE names and this build, side by side. UPGRADE_SEED chooses other requests."""
 
 import ctypes
 import mmap
@@ -10,14 +10,18 @@ from pathlib import Path
 import pytest
 from harness import Client
 
-OLD_TREE = Path(__file__).parents[2] / "build" / "1.0.0"
+OLD_RELEASE = os.environ.get("OLD_RELEASE", "1.0.0")
+OLD_TREE = Path(__file__).parents[2] / "build" / OLD_RELEASE
 OLD_BINARY = OLD_TREE / "build" / "mayfly"
 SEED = os.environ.get("UPGRADE_SEED", "1")
+
+ONLY_1_0 = pytest.mark.skipif(OLD_RELEASE != "1.0.0", reason="1.1.0 had these corrections")
+SINCE_1_1 = pytest.mark.skipif(OLD_RELEASE == "1.0.0", reason="these came with 1.1.0")
 
 
 def skip_without_old_release():
     if not OLD_TREE.exists():
-        pytest.skip("release 1.0.0 cannot be built: its commit is not in git's history here")
+        pytest.skip(f"release {OLD_RELEASE} cannot be built: its commit is not in git's history here")
 
 
 class HeldClock:
@@ -40,7 +44,7 @@ class HeldClock:
 
 def assert_none(differences):
     """Each is a request with the old and the new reply. Later ones may only follow from the first."""
-    form = "{!r:.300}\n  1.0.0: {!r:.400}\n  now:   {!r:.400}"
+    form = "{!r:.300}\n  then:  {!r:.400}\n  now:   {!r:.400}"
     report = "\n".join(form.format(*row) for row in differences[:20])
     if differences:
         pytest.fail(f"{len(differences)} replies differ:\n{report}", pytrace=False)

@@ -1,4 +1,4 @@
-"""The file, flags, variables and CONFIG SET of 1.0.0 are all still taken, and mean the same."""
+"""The file, flags, variables and CONFIG SET of the old release are all still taken, and mean the same."""
 
 import re
 import subprocess
@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from certificates import issue
 from harness import BINARY, clean_environment
-from releases import OLD_BINARY, OLD_TREE, assert_none
+from releases import OLD_BINARY, OLD_RELEASE, OLD_TREE, SINCE_1_1, assert_none
 
 VALUES = """0 1 7 0600 7500 100000 off none never unlimited auto on yes no false 1.5gb 64k 2MiB 25% 90s 1.5h
     500ms 250us 2d lru adaptive allkeys-lru allkeys-lfu noeviction debug notice periodic immediate *
@@ -50,6 +50,9 @@ def test_every_setting_changed(tmp_path, source):
         max_value_size=64k data_dir={tmp_path} sync=immediate sync_interval=7
         password_file={tmp_path}/password protected_mode=no tls_cert={tmp_path}/tls.crt
         tls_key={identity.key} tls_ca={tmp_path}/tls.crt"""
+    if OLD_RELEASE != "1.0.0":
+        changed += """ redis_port=7504 io_uring=off batch_delay=9us insight=off tracking_max_keys=5 scripts=off
+            script_timeout=1s script_memory=2mb compression=off"""
     settings = dict(word.split("=") for word in changed.split())
     assert {*settings, "password"} == check(OLD_BINARY).keys()
     if source == "flags":
@@ -59,6 +62,13 @@ def test_every_setting_changed(tmp_path, source):
     else:
         (tmp_path / "mayfly.ini").write_text("\n".join(changed.split()))
         assert_same(variables={"MAYFLY_CONFIG": str(tmp_path / "mayfly.ini")})
+
+
+@SINCE_1_1
+@pytest.mark.parametrize("more", ["--save=", "--appendonly=no", "--save= --sync=immediate", "--save= --sync=none"])
+def test_the_flags_of_a_redis_cache(more):
+    flags = "--maxmemory=1gb --dir=/data --databases=4 --daemonize=no --supervised=auto --lazyfree-lazy-expire=yes"
+    assert_same(*flags.split(), "-U", "0", *more.split())
 
 
 def test_every_flag_is_still_in_the_help():

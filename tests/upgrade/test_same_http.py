@@ -1,4 +1,4 @@
-"""The HTTP key routes answer as they did in 1.0.0."""
+"""The HTTP key routes answer as they did in the old release."""
 
 import http.client
 import random

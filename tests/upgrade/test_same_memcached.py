@@ -1,11 +1,11 @@
-"""The memcached port answers as it did in 1.0.0, which had the text protocol with its meta commands."""
+"""The memcached port answers the text protocol, with its meta commands, as the old release did."""
 
 import re
 
 import pytest
 import test_memcached_differential as like_memcached
 from memcached_client import connect_memcached
-from releases import SEED, assert_none
+from releases import ONLY_1_0, SEED, assert_none
 
 # Requests that 1.0.0 got wrong, its reply, and today's.
 CORRECTIONS = {
@@ -88,12 +88,14 @@ def test_seeded_requests(start_both, clock, flags):
     assert_none(differences)
 
 
+@ONLY_1_0
 def test_corrections(start_both):
     sides = [connect_memcached(daemon) for daemon in start_both()]
     for reason, (request, *replies) in CORRECTIONS.items():
         assert [side.ask("flush_all noreply", request) for side in sides] == replies, reason
 
 
+@ONLY_1_0
 def test_a_win_no_longer_ends_at_a_deadline_that_its_own_t_has_moved(start_both, clock):
     sides = [connect_memcached(daemon) for daemon in start_both()]
     assert {side.ask("ms a 1 T1", "v", "md a I", "mg a T100") for side in sides} == {"HD|HD|HD X W"}
@@ -101,9 +103,24 @@ def test_a_win_no_longer_ends_at_a_deadline_that_its_own_t_has_moved(start_both,
     assert [side.ask("mg a") for side in sides] == ["HD X W", "HD Z X"]
 
 
+def test_the_classes_of_slabs_are_no_longer_empty(start_both):
+    """Tools ask for the classes before they list each one's keys, and so found no keys."""
+    old, new = [connect_memcached(daemon) for daemon in start_both()]
+    assert {side.ask("set a 0 0 1", "v") for side in (old, new)} == {"STORED"}
+    assert old.figures("items") == old.figures("slabs") == {}
+    assert new.figures("items")["items:1:number"] == new.figures("slabs")["1:used_chunks"] == "1"
+
+
+def test_cmd_set_now_counts_a_cas_that_fails(start_both):
+    """As in memcached. Monitors subtract every cas from it, and got a negative number."""
+    sides = [connect_memcached(daemon) for daemon in start_both()]
+    assert {side.ask("cas a 0 0 1 1", "v") for side in sides} == {"NOT_FOUND"}
+    assert [side.figures()["cmd_set"] for side in sides] == ["0", "1"]
+
+
 def test_other_commands_and_a_password(start_both):
     sides = [connect_memcached(daemon) for daemon in start_both("--password=secret")]
-    lines = ["set auth 0 0 10\r\napp secret", "version", "stats reset", "stats items", "stats slabs", "me a"]
+    lines = ["set auth 0 0 10\r\napp secret", "version", "stats reset", "stats items", "me a"]
     lines += ["slabs", "watch", "shutdown", "flush_all 10", *like_memcached.MALFORMED]
     rows = [(line, *(side.ask(line) for side in sides)) for line in lines]
     assert_none([row for row in rows if row[1] != row[2]])

@@ -1,11 +1,12 @@
-"""The main port answers as it did in 1.0.0."""
+"""The main port answers as it did in the old release."""
 
 import re
 
 import pytest
+import test_like_redis_collections
 from conversation import FRAMINGS, SHAPES, TOKEN, Requests, Twins
 from harness import BINARY, encode, eventually
-from releases import OLD_BINARY, SEED, assert_none, say_all
+from releases import OLD_BINARY, SEED, SINCE_1_1, assert_none, say_all
 from test_like_redis import SESSION_LINES
 
 QUIET = "--slowlog-threshold=off"
@@ -102,10 +103,35 @@ def test_scenes(start, clock, tmp_path, scene, framing):
     assert_none(differences)
 
 
+LATER_LINES = """
+EVAL return(1) 0 | EVAL_RO return(KEYS) 1 a | SCRIPT LOAD return(1) | EVALSHA x 0 | EVALSHA_RO x 0 | SCRIPT KILL
+INCREX a BYINT 5 UBOUND 3 SATURATE | INCREX a EX 5 | TTL a | PUBLISH a b | PUBSUB NUMSUB a | PUBSUB NUMPAT
+CLIENT TRACKING ON OPTIN | CLIENT CACHING YES | CLIENT TRACKINGINFO | CLIENT GETREDIR | CLIENT REPLY ON
+FORECAST | TOP KEYS x | TOP PREFIXES 0
+"""
+
+
+@SINCE_1_1
+@pytest.mark.parametrize("framing", FRAMINGS)
+def test_the_commands_that_came_with_1_1(start_both, framing):
+    differences = []
+    twins = Twins(start_both(QUIET), framing, differences)
+    for words in lines_of(LATER_LINES):
+        twins.compare([words])
+    assert_none(differences)
+
+
+def test_cluster_now_gets_the_error_of_a_plain_redis(start_both):
+    """Clients that probe for a cluster know this error."""
+    old, new = [daemon.connect().call("CLUSTER", "SLOTS") for daemon in start_both()]
+    assert old.startswith("ERR unknown command") and new == "ERR This instance has cluster support disabled"
+
+
 def test_no_command_is_left_out(start):
     scenes = {words[0].decode() for _, text in SCENES.values() for words in lines_of(text)}
     commands = {row[0].decode().upper() for row in start(OLD_BINARY).connect().call("COMMAND")}
-    assert len(commands) > 60 and commands <= scenes | {name.split()[0] for name in SHAPES}
+    shaped = {name.split()[0] for name in SHAPES | test_like_redis_collections.SHAPES}
+    assert len(commands) > 60 and commands <= scenes | shaped | {words[0].decode() for words in lines_of(LATER_LINES)}
 
 
 @pytest.mark.parametrize("framing", FRAMINGS)
