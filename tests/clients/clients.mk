@@ -7,7 +7,7 @@ CLIENT_PACKAGES := python3-pytest python3-pytest-xdist python3-redis python3-dja
 	php-cli php-redis php-memcached php-symfony-cache php-symfony-lock php-illuminate-cache php-illuminate-redis \
 	php-illuminate-session ruby-redis ruby-dalli ruby-activesupport ruby-rack-attack \
 	golang-go golang-github-bradfitz-gomemcache-dev default-jdk-headless libspymemcached-java \
-	libsasl2-modules memcached redis-tools prometheus-redis-exporter netcat-openbsd
+	libsasl2-modules memcached libmemcached-tools redis-tools iredis prometheus-redis-exporter netcat-openbsd
 CLIENTS_NODE := tests/clients/node
 
 LINT_STEPS += lint-clients-js lint-clients-php lint-clients-ruby

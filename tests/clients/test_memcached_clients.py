@@ -116,6 +116,14 @@ def test_memcached_tool_copies_one_daemon_to_another(start, port, client):
     assert value == b"7" and 900 < ttl <= 1000
 
 
+def test_tools_that_go_by_slab_classes(port, client):
+    client.pipeline([["SET", f"user:{number}", number] for number in range(10)])
+    _, row = run("/usr/share/memcached/scripts/memcached-tool", f"127.0.0.1:{port}").splitlines()
+    assert (row.split()[0], row.split()[4]) == ("1", "10")
+    assert sorted(run("memcdump", f"--servers=127.0.0.1:{port}").split()) == [f"user:{n}" for n in range(10)]
+    assert "curr_items: 10" in run("memcstat", f"--servers=127.0.0.1:{port}")
+
+
 def test_php_sessions_with_the_settings_in_the_docs(port, client):
     settings = ["-dsession.save_handler=memcached", f"-dsession.save_path=127.0.0.1:{port}"]
     script = 'session_id("visitor"); session_start(); echo $_SESSION["n"] = ($_SESSION["n"] ?? 0) + 1;'

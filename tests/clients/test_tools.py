@@ -1,4 +1,4 @@
-"""redis-cli, redis-benchmark and the Prometheus exporter."""
+"""redis-cli, iredis, redis-benchmark and the Prometheus exporter."""
 
 import contextlib
 import csv
@@ -59,6 +59,28 @@ def test_cli_finds_the_largest_keys(server):
         assert re.search(rf"Biggest string found .*large.* has {size} bytes", output)
 
 
+def test_cli_finds_the_hottest_key(server):
+    fill(server, 100)
+    server.client.pipeline([("GET", "key:7")] * 1000)
+    summary = run(*aimed("redis-cli", server), "--hotkeys").partition("summary")[2]
+    assert "key:7" in re.search("hot key found.*", summary)[0]
+
+
+def test_cli_shutdown(daemon):
+    assert run("redis-cli", "-p", daemon.port, "SHUTDOWN").strip() == ""
+    assert daemon.process.wait(PATIENCE_SECONDS) == 0
+
+
+def test_iredis_peeks_at_each_type(server, tmp_path):
+    writes = "SET string v", "HSET hash f v", "SADD set v", "ZADD zset 1 v", "RPUSH list v"
+    server.client.pipeline(map(str.split, writes))
+    keys = [line.split()[1] for line in writes]
+    script = "".join(f"PEEK {key}\n" for key in keys)
+    output = run(*aimed("iredis", server), "--no-raw", input=script, environment={"HOME": str(tmp_path)})
+    assert re.findall(r"key: (\w+)", output) == keys and "ERR" not in output
+    assert server.client.stats()["unknown_commands"] == 0
+
+
 def test_benchmark(server):
     output = run(*aimed("redis-benchmark", server), "-t", "ping,set,get", "-n", "2000", "--csv")
     rows = csv.DictReader(output.splitlines())
@@ -99,4 +121,5 @@ def test_prometheus_exporter(server):
         "redis_config_maxmemory": 64 << 20,
     }
     assert {name: metrics.get(name) for name in expected} == expected
-    assert metrics["redis_memory_used_bytes"] > 0
+    assert metrics["redis_memory_used_bytes"] > metrics["redis_memory_used_dataset_bytes"] > 0
+    assert metrics["redis_mem_fragmentation_ratio"] > 0
