@@ -80,7 +80,7 @@ def test_a_no_evict_client_is_closed_last(start):
 
 def test_getkeys_finds_the_keys_that_redis_finds(daemon, client, redis_path):  # noqa: F811
     redis = daemon.connect(redis_path)
-    requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c|PING|BOGUS a
+    requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c|PING a|NO a
         EVAL s 2 a b c|EVAL s 0|EVAL s 3 a|SINTERCARD 2 a b LIMIT 1|SINTERCARD 3 a|SINTERCARD x a|WATCH a b
         MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a"""
     for words in map(str.split, re.split(r"[|\n]", requests)):
