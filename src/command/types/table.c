@@ -67,6 +67,23 @@ const struct command counter_commands[] = {
     {0},
 };
 
+static const struct command object_subcommands[] = {
+    {"object|encoding", command_object_encoding, 3, READ, {2, 2, 1}, "key",
+     "Redis's name for the nearest form to the item's: int, embstr or listpack for a compact one, else raw, "
+     "hashtable, skiplist or quicklist.", "OBJECT ENCODING greeting", NULL},
+    {"object|freq", command_object_freq, 3, READ, {2, 2, 1}, "key",
+     "Estimates how often a key was used lately, on Redis's logarithmic scale from 5 to 255.",
+     "OBJECT FREQ greeting", NULL},
+    {"object|idletime", command_object_idletime, 3, READ, {2, 2, 1}, "key",
+     "The seconds since a key was used: exact under lru, and otherwise a rough estimate.",
+     "OBJECT IDLETIME greeting", NULL},
+    {"object|refcount", command_object_refcount, 3, READ, {2, 2, 1}, "key",
+     "1, since no two keys share a value.", "OBJECT REFCOUNT greeting", NULL},
+    {"object|help", command_object_help, 2, 0, NO_KEYS, "",
+     "Lists these subcommands.", "OBJECT HELP", NULL},
+    {0},
+};
+
 const struct command key_commands[] = {
     {"del", command_del, -2, REMOVE, ALL_KEYS, "key [key ...]",
      "Removes keys and gives how many were there.", "DEL greeting", NULL},
@@ -82,6 +99,9 @@ const struct command key_commands[] = {
      "Moves a value and its deadline to another key.", "RENAME greeting welcome", NULL},
     {"renamenx", command_renamenx, 3, SLOW_WRITE, TWO_KEYS, "key newkey",
      "Renames a key if the new one is missing: 1 if it did, else 0.", "RENAMENX greeting welcome", NULL},
+    {"object", NULL, -2, 0, NO_KEYS, "ENCODING|FREQ|IDLETIME|REFCOUNT key",
+     "Tells how an item is stored and used, or null if it is missing. Asking is no use.",
+     "OBJECT ENCODING greeting", object_subcommands},
     {"randomkey", command_randomkey, 1, 0, NO_KEYS, "",
      "Some key of this database, or null.", "RANDOMKEY", NULL},
     {"keys", command_keys, 2, 0, NO_KEYS, "pattern",
