@@ -128,7 +128,8 @@ static int redis_status_reply(lua_State *state) {
     return reply_table(state, "ok");
 }
 
-/* The first of several words is the error's code. A single one gets "ERR". */
+/* As in Redis, the first word of the text is the error's code, and a text of one word gets "ERR" before it.
+ */
 static int redis_error_reply(lua_State *state) {
     if (lua.gettop(state) == 1 && lua.type(state, 1) == LUA_TSTRING) {
         const char *text = stack_bytes(state, 1).data;
@@ -185,7 +186,7 @@ static int redis_setresp(lua_State *state) {
     return 0;
 }
 
-/* The journal always gets a script's effects, and all of them. */
+/* These two change nothing, because the change log always gets all of a script's effects. */
 static int redis_replicate_commands(lua_State *state) {
     lua.pushboolean(state, true);
     return 1;

@@ -55,7 +55,7 @@ static void unlist(struct script_cache *cache, struct lua_script *script) {
 static struct lua_script *take_out(struct script_cache *cache, struct list *listed) {
     struct lua_script *script = CONTAINER_OF(listed, struct lua_script, link);
     for (enum script_index index = 0; index < SCRIPT_INDEXES; index++) {
-        /* Two texts can have one SHA-1. */
+        /* Two texts can have the same SHA-1, so the first match may be another script. */
         struct lua_script **link = find(cache, index, key_of(script, index));
         while (*link && *link != script) link = &(*link)->next[index];
         *link = script->next[index];

@@ -1,4 +1,5 @@
-/* The texts of scripts, found by their digest or by themselves. For one thread at a time. */
+/* The texts of scripts, found by digest for EVALSHA, and by text for EVAL, which saves hashing the text with
+ * SHA-1. A script is pinned if SCRIPT LOAD stored it; the others are evicted. For one thread at a time. */
 #pragma once
 
 #include <stdatomic.h>
@@ -16,8 +17,8 @@ struct lua_script {
     bool is_pinned;
     bool is_read_only;
     bool has_added;      /* some run of it has called a command that may add data */
-    int function;        /* the sandbox's reference to its compiled form, */
-    uint64_t generation; /* and the state that has it */
+    int function;        /* the compiled script, as a reference into Lua's registry */
+    uint64_t generation; /* of the Lua state in which `function` is valid */
     char digest[SHA1_DIGITS + 1];
     struct bytes text;
     char text_bytes[];
@@ -43,14 +44,15 @@ struct lua_script *script_cache_find_text(struct script_cache *cache, struct byt
 /* A script that is in no cache, and that `free` frees. NULL when memory is short. */
 struct lua_script *script_create(struct bytes text);
 
-/* Takes it over, unpinned. */
+/* The cache owns the script from now on. It is not pinned. */
 void script_cache_add(struct script_cache *cache, struct lua_script *script);
 
-/* While the unpinned scripts are beyond their number or `most_bytes`, takes out the least recently used, for
- * the caller to free. The last one used stays. NULL if none has to go. */
+/* If the unpinned scripts are too many, or larger than `most_bytes`, takes out the least recently used for
+ * the caller to free. The most recent always stays. NULL if none has to go. */
 struct lua_script *script_cache_evict(struct script_cache *cache, size_t most_bytes);
 
 void script_cache_mark_used(struct script_cache *cache, struct lua_script *script);
 
-/* Keeps it until the cache is cleared. False if the pinned ones would take more than `most_bytes`. */
+/* Keeps the script until the cache is cleared. False if the pinned scripts would take more than `most_bytes`.
+ */
 bool script_cache_pin(struct script_cache *cache, struct lua_script *script, size_t most_bytes);

@@ -96,7 +96,7 @@ struct conversion {
     struct guard *guard;
     struct reply *reply;
     bool has_booleans;
-    size_t room; /* a few tables that share their parts can stand for a reply of any size */
+    size_t room; /* bytes left for the reply, which can be far larger than the heap if tables repeat */
     unsigned depth;
 };
 
@@ -105,7 +105,7 @@ static void charge(struct conversion *conversion, size_t bytes) {
     conversion->room -= bytes;
 }
 
-/* The string on top. */
+/* Returns the string on top of the stack, and charges for its length. */
 static struct bytes charged_text(struct conversion *conversion) {
     struct bytes text = stack_bytes(conversion->state, -1);
     charge(conversion, text.length);
@@ -129,7 +129,7 @@ static void write_array(struct conversion *conversion, int table) {
     }
 }
 
-/* JSON's keys are strings. */
+/* The line protocol writes a map as JSON, whose keys must be strings. */
 static void make_json_key(lua_State *state) {
     if (stack_bytes(state, -1).data) return;
     const char *name = lua.typename(state, lua.type(state, -1));
@@ -162,7 +162,7 @@ static bool write_verbatim(struct conversion *conversion, int table) {
     return true;
 }
 
-/* The tables that stand for a single value. */
+/* Writes a table such as {ok = ...} or {double = ...}. False if the table is not of that kind. */
 static bool write_scalar(struct conversion *conversion, int table) {
     lua_State *state = conversion->state;
     if (stack_push_field(state, table, "err", LUA_TSTRING)) {
@@ -188,7 +188,7 @@ static void write_table(struct conversion *conversion) {
     if (!lua.checkstack(state, SLOTS_PER_LEVEL)) guard_stop(conversion->guard, GUARD_TOO_DEEP);
     conversion->depth++;
     if (write_scalar(conversion, table)) {
-        /* It is written. */
+        /* The table stood for a single value. */
     } else if (conversion->depth > MOST_DEPTH || conversion->reply->depth == REPLY_MAX_DEPTH) {
         reply_error(conversion->reply, "ERR reached lua stack limit");
     } else if (stack_push_field(state, table, "map", LUA_TTABLE)) {

@@ -1,5 +1,6 @@
 /* Scripts see each shared table through a view: an empty table whose metatable reads from the real one and
- * refuses writes. The functions that go past metatables are wrapped, so that they know views. */
+ * refuses writes. The functions that go past metatables are wrapped, so that they treat a view as the
+ * table behind it. */
 #include "script/globals.h"
 
 #include <sys/random.h>
@@ -62,7 +63,7 @@ static int read_through_view(lua_State *state) {
     return call_original(state);
 }
 
-/* `pairs` hands out the table that it goes over, so it gets a copy. */
+/* `pairs` returns its table to the script, so it must get a copy of the real table. */
 static int read_copy_of_view(lua_State *state) {
     if (push_viewed(state)) {
         int table = lua.gettop(state);
@@ -86,7 +87,7 @@ static double whole_part(double number) {
     return number > -0x1p53 && number < 0x1p53 ? (double)(int64_t)number : number;
 }
 
-/* LuaJIT's own takes any bounds, and keeps their fractions in the result. */
+/* LuaJIT's math.random takes any bounds, and keeps their fractions in the result. */
 static int random_between_integers(lua_State *state) {
     int count = lua.gettop(state);
     if (count > 2) return luaL.error(state, "wrong number of arguments");
@@ -108,7 +109,7 @@ static int collect_for_this_script(lua_State *state) {
     return call_original(state);
 }
 
-/* LuaJIT's own takes widths for 64 bits, and negates the least int. */
+/* Redis's bit.tohex writes at most 8 digits. LuaJIT's writes more, and overflows on a width of -2^31. */
 static int to_hex_of_32_bits(lua_State *state) {
     enum { MOST_DIGITS = 8 };
     if (lua.isnumber(state, 2)) {
@@ -132,8 +133,9 @@ static int protected_call(lua_State *state) {
     return 2;
 }
 
-/* LuaJIT's own calls the handler before the stack unwinds. After an error that the guard's hook raised, that
- * would be with the hook turned off. Scripts cannot look at the stack, so they lose nothing by the delay. */
+/* LuaJIT's xpcall calls the handler before the stack unwinds. After an error that the guard's hook raised,
+ * that would be with the hook turned off. Scripts cannot look at the stack, so they lose nothing by the
+ * delay. */
 static int call_with_handler(lua_State *state) {
     enum { FUNCTION = 1, HANDLER };
     luaL.checktype(state, HANDLER, LUA_TFUNCTION);
@@ -151,7 +153,7 @@ static int call_with_handler(lua_State *state) {
     return lua.gettop(state);
 }
 
-/* In LuaJIT 2.1.0-beta3, the count of results can overflow, and so can the index. */
+/* In the `unpack` of LuaJIT 2.1.0-beta3, the count of results can overflow, and so can the index. */
 static int unpack_range(lua_State *state) {
     luaL.checktype(state, 1, LUA_TTABLE);
     int64_t first = (int)truncate_number(luaL.optnumber(state, 2, 1));
@@ -186,7 +188,7 @@ static int read_cpu_seconds(lua_State *state) {
     return 1;
 }
 
-/* Setting up. Each of these works on the table on top. */
+/* Setting up. These functions work on the table that is on top of the stack. */
 
 static void wrap(lua_State *state, const char *name, lua_CFunction wrapper) {
     lua.getfield(state, -1, name);
@@ -200,7 +202,7 @@ static void add_alias(lua_State *state, const char *alias, const char *name) {
     lua.setfield(state, -2, alias);
 }
 
-/* Replaces it with its view. */
+/* Replaces the table with its view. getmetatable of a view gives the empty view, which is read-only too. */
 static void make_view(lua_State *state) {
     int table = lua.gettop(state);
     lua.createtable(state, 0, 0);
@@ -216,7 +218,7 @@ static void make_view(lua_State *state) {
     lua.replace(state, table);
 }
 
-/* Pops it, and makes its view a global. */
+/* Pops the table, and makes its view a global. */
 static void publish(lua_State *state, const char *name) {
     make_view(state);
     lua.setfield(state, GLOBALS, name);
@@ -265,7 +267,7 @@ static void open_string(lua_State *state) {
     stack_pop(state, 2);
 }
 
-/* The jit library is never opened, and only that would turn the compiler on. */
+/* Only opening the jit library would turn the compiler on, and it is never opened. */
 static void open_libraries(lua_State *state) {
     open_string(state);
 

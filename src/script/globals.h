@@ -3,8 +3,8 @@
 
 #include "script/bridge.h"
 
-/* Sets them up in a new state, and pushes the table behind _G, which only C may write. */
+/* Sets up the globals of a new state, and pushes the table behind _G, which only C may write. */
 void globals_open(lua_State *state, struct bridge *bridge);
 
-/* Undoes the guard's leftovers. */
+/* Undoes what the last script changed, as noted in the guard's `leftovers`. */
 void globals_reset(lua_State *state);

@@ -91,7 +91,8 @@ static void set_alarm(void) {
     timer_settime(alarm_timer, 0, &(struct itimerspec){.it_value.tv_nsec = ALARM_NS}, NULL);
 }
 
-/* The first signal past the deadline leaves it to the hook. By the next, the script is stuck in one call. */
+/* The first signal past the deadline only marks the script as overdue, for the hook to stop. If the script is
+ * still running at the next signal, it is stuck in one call, and the handler jumps out. */
 static void on_alarm(int signal_number) {
     (void)signal_number;
     struct guard *guard = running;

@@ -46,8 +46,8 @@ struct guard {
     sigjmp_buf exit;
     _Atomic enum guard_phase phase;
     volatile sig_atomic_t verdict, is_overdue;
-    /* Set around code that a signal must not jump out of: commands, and whatever calls malloc. It
-     * suspends the time limit, so no Lua error may unwind past the code that clears it. */
+    /* Set around code that the alarm must not jump out of: commands, and whatever calls malloc. The time
+     * limit is suspended meanwhile, so no Lua error may unwind past the line that clears the flag. */
     volatile sig_atomic_t is_sheltered;
     bool has_written; /* set when the script ends */
     unsigned leftovers;
@@ -57,7 +57,7 @@ struct guard {
 enum guard_verdict guard_run(struct guard *guard, struct guard_limits limits, int64_t now_ns,
                              void (*work)(void *context), void *context);
 
-/* These are for `work`. */
+/* Only `work`, and the code that it calls, may use these two and the next four. */
 lua_State *guard_create_state(struct guard *guard);
 _Noreturn void guard_stop(struct guard *guard, enum guard_verdict verdict);
 
@@ -72,7 +72,7 @@ void guard_check_limits(struct guard *guard, lua_State *state);
 void guard_sort(struct guard *guard, void *elements, size_t count, size_t size,
                 int (*order)(const void *one, const void *other));
 
-/* From now on the script cannot be killed. False if it has been. */
+/* From now on the script cannot be killed. False if it has been killed already. */
 bool guard_begin_writing(struct guard *guard);
 
 /* From any thread. Ends a script that is in PHASE_READING, and returns the phase that it found. */
@@ -81,7 +81,7 @@ enum guard_phase guard_kill(struct guard *guard);
 /* From any thread. Cuts short the time of the script that is running, and of all later ones. */
 void guard_announce_shutdown(void);
 
-/* Whether guard_poll would stop it. */
+/* Whether guard_poll would stop the script. */
 static inline bool guard_must_stop(const struct guard *guard) {
     return guard->is_overdue || guard->phase == PHASE_KILLED;
 }

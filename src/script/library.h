@@ -49,7 +49,7 @@ void library_unload(void);
 
 enum { SHA1_DIGITS = 40 };
 
-/* In lower case, with a NUL. */
+/* Writes the digest in lower case, with a NUL. */
 void library_sha1(struct bytes text, char digits[SHA1_DIGITS + 1]);
 
 static inline void stack_pop(lua_State *state, int count) {
@@ -60,7 +60,7 @@ static inline void stack_push_bytes(lua_State *state, struct bytes bytes) {
     lua.pushlstring(state, bytes.data, bytes.length);
 }
 
-/* Its data is NULL unless the value is a string or a number. */
+/* The result has no data unless the value is a string or a number. */
 static inline struct bytes stack_bytes(lua_State *state, int index) {
     struct bytes bytes = {0};
     bytes.data = lua.tolstring(state, index, &bytes.length);

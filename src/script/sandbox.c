@@ -63,7 +63,7 @@ static void compile(void *context) {
     struct failure failure;
     if (!sandbox->state) open_state(sandbox);
     if (!source_take_shebang(&text, &script->is_read_only, &failure)) {
-        /* It has said why. */
+        /* `failure` has the reason. */
     } else if (source_compile(sandbox->state, text, CHUNK_NAME)) {
         script->function = luaL.ref(sandbox->state, LUA_REGISTRYINDEX);
         script->generation = sandbox->generation;
@@ -187,8 +187,7 @@ bool sandbox_compile(struct sandbox *sandbox, const struct sandbox_job *job) {
     return attempt_job(sandbox, job, compile);
 }
 
-/* Unlike luaL_unref this allocates nothing, so it needs no guard. luaL_ref finds the empty slot all the same.
- */
+/* luaL_unref may allocate, and would need the guard. Emptying the slot is enough for luaL_ref to reuse it. */
 void sandbox_forget(struct sandbox *sandbox, const struct lua_script *script) {
     if (script->generation != sandbox->generation) return;
     lua.pushnil(sandbox->state);

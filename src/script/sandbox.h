@@ -9,10 +9,10 @@
 struct sandbox {
     struct guard guard;
     struct bridge bridge;
-    lua_State *state; /* NULL until it is needed */
-    uint64_t generation;
+    lua_State *state;    /* NULL until it is needed */
+    uint64_t generation; /* rises each time that the state is thrown away */
     int error_line;
-    _Atomic size_t idle_bytes; /* any thread may read it */
+    _Atomic size_t idle_bytes; /* the heap's size after the last script, for any thread to read */
 };
 
 struct sandbox_job {
@@ -25,13 +25,13 @@ struct sandbox_job {
     size_t key_count, count;
     bridge_callback *run_command, *check_rights;
     void *context;
-    bool mimics_redis; /* it came in on redis_port */
+    bool mimics_redis; /* the client is on redis_port */
 };
 
 /* library_load comes before any job. */
 void sandbox_init(struct sandbox *sandbox);
 
-/* Frees all that it holds. It can be used again. */
+/* Frees the Lua state and the buffers. The sandbox can be used again. */
 void sandbox_clear(struct sandbox *sandbox);
 
 /* Reads the script's flags and compiles it. Replies only with an error, and then returns false. */

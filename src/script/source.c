@@ -17,7 +17,7 @@ static bool fail_word(struct failure *failure, const char *what, struct bytes wo
 }
 
 static bool read_flags(struct bytes flags, bool *is_read_only, struct failure *failure) {
-    /* The others concern replicas and clusters, or memory, of which each command takes care. */
+    /* Only the first has an effect. The rest concern replicas, clusters, or a full cache. */
     static const char *const known[] = {"no-writes", "allow-oom", "allow-stale", "no-cluster",
                                         "allow-cross-slot-keys"};
     while (flags.length) {
