@@ -106,6 +106,13 @@ static int redis_pcall(lua_State *state) {
     return 1;
 }
 
+static int redis_acl_check_cmd(lua_State *state) {
+    struct bridge *bridge = bridge_of(state);
+    if (pass_command(state, bridge, bridge->check_rights)) return lua.error(state);
+    lua.pushboolean(state, lua.tonumber(state, -1) != 0);
+    return 1;
+}
+
 /* As in Redis outside its debugger, these two do nothing. */
 static int redis_breakpoint(lua_State *state) {
     lua.pushboolean(state, false);
@@ -224,6 +231,7 @@ void bridge_open(lua_State *state, struct bridge *bridge) {
     static const luaL_Reg functions[] = {
         {"call", redis_call},
         {"pcall", redis_pcall},
+        {"acl_check_cmd", redis_acl_check_cmd},
         {"breakpoint", redis_breakpoint},
         {"debug", redis_debug},
         {"status_reply", redis_status_reply},

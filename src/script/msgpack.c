@@ -228,7 +228,7 @@ static void push_number(struct unpacker *unpacker, unsigned tag) {
 
 static void push_value(struct unpacker *unpacker) {
     lua_State *state = unpacker->state;
-    unsigned tag = (uint8_t)take(unpacker, 1).data[0];
+    unsigned tag = (unsigned)take_unsigned(unpacker, 1);
     luaL.checkstack(state, 1, "too many return values at once; use unpack_one or unpack_limit instead.");
     if (tag < FIXMAP || tag >= NEGATIVE_FIXINT) {
         lua.pushnumber(state, (int8_t)tag);

@@ -42,6 +42,16 @@ return redis.pcall('SELECT', 99)
 return {pcall(redis.call, 'SELECT', 99)}
 return {select(2, xpcall(function() redis.call('SELECT', 99) end, function(e) return e.err end))}
 return {pcall(error, {1})}
+return {xpcall(function() return 1, 2 end, error)}
+return {xpcall(function() error('no', 0) end, function(e) return e .. '!', 2 end)}
+return {xpcall(error, function() error('again') end)}
+return {select('#', unpack({})), select('#', unpack({1}, -1, 3)), select('#', unpack({1, 2}, '2', nil))}
+return {redis.acl_check_cmd('set', 'a', 1), redis.acl_check_cmd('CONFIG', 'get', 'x'), redis.breakpoint()}
+redis.debug('x') return redis.acl_check_cmd('multi')
+redis.acl_check_cmd('nonsense')
+redis.acl_check_cmd('config', 'nonsense')
+redis.acl_check_cmd('get', {})
+redis.acl_check_cmd()
 return {pcall(function(...) return ... end, 1, 2)}
 redis.call('SELECT', 3) redis.call('SET', 'in', 3) return redis.call('DBSIZE')
 return redis.call('EXISTS', 'in')

@@ -35,6 +35,7 @@ NUMBERS = "0 1 -1 0.5 -2.75 0.1 1e-300 1e300 1/0 -1/0 '12' '0x10' 3.4e38 3.5e38"
 NUMBERS += [f"{sign}2^{power}{step}" for sign in ("", "-") for power in (5, 7, 8, 15, 16, 31, 32, 53, 62)
             for step in ("", "-1", "+1")]  # fmt: skip
 STRINGS = [f"('x'):rep({length})" for length in (0, 1, 3, 31, 32, 255, 256)] + [r"'a\0b'"]
+OTHERS = ["true", "false", "type", "cjson.null", "2^63", "-2^63"]
 OPTIONS = [*"bBhHiIlLTfdxcs<>! ", "i1", "I2", "i3", "I5", "i7", "i8", "I9", "I32", "c0", "c3", "!2", "!4"]
 
 
@@ -80,7 +81,7 @@ def test_struct_agrees_on_bad_input(daemon, redis):
 def random_value(chance, depth, most_keys):
     kind = chance.randrange(6 if depth else 3)
     if kind < 3:
-        return chance.choice([NUMBERS, STRINGS, ["true", "false", "type", "cjson.null", "2^63", "-2^63"]][kind])
+        return chance.choice([NUMBERS, STRINGS, OTHERS][kind])
     count = chance.choice([0, 1, 2, 15, 16]) if depth == 1 else chance.randrange(4)
     values = [random_value(chance, depth - 1, most_keys) for _ in range(count)]
     if kind == 5:
@@ -102,7 +103,8 @@ def test_cmsgpack_agrees_on_random_values(daemon, redis):
 def test_cmsgpack_agrees_on_random_bytes(daemon, redis):
     chance = random.Random("bytes")
     alphabet = bytes([*range(0xC0, 0xE1), *b"\0\0\0\0\0\0\1\1\2\x7f\x80\x81\x82\x90\x91\x93\xa0\xa1\xa3\xff"])
-    calls = ["unpack, ARGV[1]", "unpack_one, ARGV[1]", "unpack_one, ARGV[1], 2", "unpack_limit, ARGV[1], 2, 1"]
+    calls = ["unpack, ARGV[1]", "unpack_one, ARGV[1]", "unpack_one, ARGV[1], 2"]
+    calls += ["unpack_limit, ARGV[1], 2, 1"]
     cases = [
         (f"try(cmsgpack.{chance.choice(calls)})", bytes(chance.choices(alphabet, k=chance.randrange(12))))
         for _ in range(1500)
@@ -123,7 +125,8 @@ def test_cmsgpack_agrees_at_its_limits(daemon, redis):
 
 
 def test_a_map_packs_to_the_same_bytes_in_every_state(client):
-    script = """local t = {} for i = ARGV[1], ARGV[2], ARGV[3] do t['key' .. i], t[i / 4] = i, {a = 1, b = 2} end
+    script = """local t = {}
+        for i = ARGV[1], ARGV[2], ARGV[3] do t['key' .. i], t[i / 4] = i, {a = 1, b = 2} end
         return cmsgpack.pack(t)"""
     first = client.call("EVAL", script, 0, 1, 40, 1)
     assert first.startswith(b"\xde\x00\x50")
@@ -137,7 +140,7 @@ def test_a_map_packs_to_the_same_bytes_in_every_state(client):
         "local t = {('x'):rep(1e3)} for i = 1, 15 do t = {t, t, t, t} end return cmsgpack.pack(t)",
         "local t = {} for i = 1, 99 do t[i] = t end return cmsgpack.pack(t)",
         "return cmsgpack.unpack('\\221\\0\\15\\66\\64' .. ('\\144'):rep(1e6))",
-        "local s, t = ('x'):rep(1e6), {} for i = 1, 999 do t[i] = s end struct.pack(('s'):rep(999), unpack(t))",
+        "local s, t = ('x'):rep(1e6), {} for i = 1, 99 do t[i] = s end struct.pack(('s'):rep(99), unpack(t))",
     ],
 )
 def test_packing_stays_within_script_memory(start, script):

@@ -58,6 +58,29 @@ def test_numbers_become_arguments_in_their_shortest_form(client):
     )
 
 
+def test_negative_zero_goes_to_a_command_as_zero(client):
+    assert client.call("EVAL", "return redis.call('INCRBY', 'stock', -tonumber(ARGV[1]))", 0, 0) == 0
+
+
+def test_a_long_entry_in_keys_is_fine_until_it_is_used_as_a_key(client):
+    long = "w" * 100_000
+    client.call("HELLO", 3)
+    client.call("CLIENT", "TRACKING", "ON")
+    assert client.call("EVAL_RO", "return #KEYS[2]", 2, "k", long) == len(long)
+    store = ("EVAL", "return redis.call('SET', KEYS[1], KEYS[2])", 2)
+    assert client.pipeline([["MULTI"], (*store, "k", long), ["EXEC"]]) == ["OK", "QUEUED", ["OK"]]
+    assert client.call("STRLEN", "k") == len(long)
+    assert "key is too long" in client.call(*store, long, "v")
+
+
+def test_the_listed_differences_from_lua_5_1_hold(client):
+    """Scripts that were written for mayfly may rely on what docs/scripts.md lists."""
+    script = """goto start ::start::
+        return {tonumber('0b101'), math.log(8, 2), (('a g'):gsub('%g', 'x')), ('a'):rep(2, ','),
+            string.format('%s', nil), select(2, xpcall(math.abs, error, -4))}"""
+    assert client.call("EVAL", script, 0) == [5, 3, b"x x", b"a,a", b"nil", 4]
+
+
 def test_time_stands_still_in_a_script(client):
     script = """
         local before = redis.call('TIME')

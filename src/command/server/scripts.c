@@ -1,5 +1,5 @@
-/* EVAL and SCRIPT. All but SCRIPT KILL run in the store's open step, of which there is one at a time; that
- * also guards the cache of scripts and the sandbox. */
+/* EVAL and SCRIPT. All but SCRIPT KILL run in the store's script transaction. There is only one of those at a
+ * time, so the cache of scripts and the sandbox need no lock of their own. */
 #include "command/server/scripts.h"
 
 #include <stdlib.h>
@@ -66,8 +66,8 @@ static struct scripts *open_scripts(const struct call *call) {
 struct scripts_stats scripts_get_stats(struct service *service) {
     const struct scripts *scripts = service->scripts;
     if (!scripts) return (struct scripts_stats){0};
-    return (struct scripts_stats){scripts->cache.count, scripts->cache.evictions,
-                                  scripts->sandbox.idle_bytes};
+    return (struct scripts_stats){scripts->cache.count, scripts->cache.evictions, scripts->sandbox.idle_bytes,
+                                  scripts->cache.pinned_bytes + scripts->cache.unpinned_bytes};
 }
 
 void scripts_reset_stats(struct service *service) {
@@ -105,12 +105,15 @@ static bool check_command(struct evaluation *evaluation, struct call *call) {
     return guard_begin_writing(guard) || call_fail(call, "ERR the script was killed");
 }
 
-/* A script's arguments are the best guess at what it will add, less the declared items that it may replace.
- */
+/* The best guess at what a script will add is its arguments, less the declared items that it may replace. An
+ * entry of KEYS that is too long for a key is data too. */
 static size_t guess_added_bytes(const struct call *eval) {
     size_t bytes = 0;
-    for (size_t i = FIRST_KEY + eval->key_count; i < eval->count; i++) bytes += eval->arguments[i].length;
+    for (size_t i = FIRST_KEY; i < eval->count; i++)
+        if (i >= FIRST_KEY + eval->key_count || eval->arguments[i].length > MAX_KEY_BYTES)
+            bytes += eval->arguments[i].length;
     for (size_t i = 0; i < eval->key_count && !store_has_room_for(eval->access, bytes, 0); i++) {
+        if (eval->keys[i].name.length > MAX_KEY_BYTES) continue;
         struct store_item item;
         store_lock(eval->access, &eval->keys[i]);
         if (store_find(eval->access, &eval->keys[i], STORE_PEEK, &item))
@@ -144,14 +147,15 @@ static bool admit(struct evaluation *evaluation, const struct call *call) {
 static void run_checked(struct evaluation *evaluation, struct call *call) {
     if (!execute_find_keys(call)) {
         call_fail_memory(call);
-    } else if (call->command->flags & COMMAND_HAS_EFFECTS && !admit(evaluation, call)) {
+    } else if (!checks_fit_keys(call) ||
+               (call->command->flags & COMMAND_HAS_EFFECTS && !admit(evaluation, call))) {
         return;
     } else if (call->key_count == 0 && !(call->command->flags & COMMAND_FAST)) {
-        /* It may touch any key. */
+        /* A command without keys, such as KEYS or FLUSHALL, may touch any. */
         store_lock_all(call->access);
         execute_command(call);
         store_unlock(call->access);
-    } else if (checks_fit_keys(call)) {
+    } else {
         execute_command(call);
     }
 }
@@ -182,13 +186,27 @@ static void run_command(void *context, const struct bytes *arguments, size_t cou
     *arena = of_batch;
 }
 
+/* For redis.acl_check_cmd. A client that may run scripts may run every command, since there is only one user.
+ */
+static void check_rights(void *context, const struct bytes *arguments, size_t count, struct reply *reply) {
+    (void)context;
+    const struct command *command = lookup_command(arguments[0]);
+    if (command && command->subcommands && count > 1) command = lookup_subcommand(command, arguments[1]);
+    if (command) {
+        reply_integer(reply, 1);
+    } else {
+        reply_error(reply, "ERR Invalid command passed to redis.acl_check_cmd()");
+    }
+}
+
 /* EVAL */
 
 static struct sandbox_job job_for(const struct call *call, struct lua_script *script) {
     return (struct sandbox_job){.script = script,
-                                .limits = {call->options->script_memory_bytes,
-                                           call->options->script_timeout_ms,
-                                           call->options->script_write_bytes},
+                                .limits = {.memory_bytes = call->options->script_memory_bytes,
+                                           .timeout_ms = call->options->script_timeout_ms,
+                                           .write_bytes = call->options->script_write_bytes,
+                                           .is_in_exec = call->is_nested},
                                 .now_ns = call->is_nested ? clock_monotonic_ns() : store_now_ns(call->access),
                                 .reply = call->reply};
 }
@@ -244,6 +262,7 @@ static void evaluate(const struct call *call, struct lua_script *script) {
     job.key_count = call->key_count;
     job.count = call->count - FIRST_KEY;
     job.run_command = run_command;
+    job.check_rights = check_rights;
     job.context = &evaluation;
     job.mimics_redis = call->session->mimics_redis;
     script_cache_mark_used(&scripts->cache, script);

@@ -4,7 +4,7 @@
 #include "service/service.h"
 
 struct scripts_stats {
-    uint64_t cached, evicted, lua_bytes;
+    uint64_t cached, evicted, lua_bytes, source_bytes;
 };
 
 /* Both from any thread. */
