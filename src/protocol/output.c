@@ -102,22 +102,22 @@ static void escape_ahead(struct output *output) {
     output->text.failed |= ready->failed;
 }
 
-static size_t add_part(struct iovec *parts, size_t part_count, struct bytes bytes) {
+static uint16_t add_part(struct iovec *parts, uint16_t part_count, struct bytes bytes) {
     if (bytes.length) parts[part_count++] = (struct iovec){(void *)bytes.data, bytes.length};
     return part_count;
 }
 
-size_t output_gather(struct output *output, struct iovec *parts, size_t most) {
+uint16_t output_gather(struct output *output, struct iovec *parts, size_t most) {
     if (output->attached_bytes == 0) return add_part(parts, 0, buffer_contents(&output->text));
     escape_ahead(output);
     if (output->text.failed) return 0;
     const struct attachments *attachments = output->attachments;
     struct bytes text = buffer_contents(&output->text);
-    size_t part_count = add_part(parts, 0, buffer_contents(&attachments->ready));
+    uint16_t part_count = add_part(parts, 0, buffer_contents(&attachments->ready));
     for (size_t i = 0; i < count(attachments); i++) {
         const struct attachment *next = at(attachments, i);
         part_count = add_part(parts, part_count, (struct bytes){text.data, next->text_before});
-        if (next->form == ATTACH_ESCAPED || part_count + 2 > most) return part_count;
+        if (next->form == ATTACH_ESCAPED || part_count + 2U > most) return part_count;
         part_count = add_part(parts, part_count, next->rest);
         text = (struct bytes){text.data + next->text_before, text.length - next->text_before};
     }

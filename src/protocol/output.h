@@ -43,7 +43,7 @@ static inline size_t output_length(const struct output *output) {
 }
 
 /* The next bytes, in at most `most` parts, which is 2 or more. None if it is empty or has failed. */
-size_t output_gather(struct output *output, struct iovec *parts, size_t most);
+uint16_t output_gather(struct output *output, struct iovec *parts, size_t most);
 
 /* Drops so many of the bytes that were gathered. */
 void output_consume(struct output *output, size_t length);

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/loop.h"
+#include "base/thread.h"
 #include "server/buffers.h"
 #include "server/dispatch.h"
 #include "server/round_play.h"
@@ -51,7 +52,6 @@ static void on_doorbell(evutil_socket_t doorbell, short what, void *context) {
 
 static void *run(void *context) {
     struct worker *worker = context;
-    pthread_setname_np(pthread_self(), "mayfly-worker");
     /* Or the kernel would stretch each rest to more than twice its length. */
     prctl(PR_SET_TIMERSLACK, TIMER_SLACK_NS);
     while (!worker->should_stop && event_base_loop(worker->base, EVLOOP_ONCE) == 0) {
@@ -88,9 +88,9 @@ bool event_loop_start(struct worker *worker, struct service *service, struct fai
                                                            EV_READ | EV_PERSIST, on_doorbell, worker)) &&
                        event_add(worker->doorbell_event, NULL) == 0;
     worker->round.slots = worker->read_space;
-    int error = is_equipped ? pthread_create(&worker->thread, NULL, run, worker) : errno;
-    worker->is_running = is_equipped && error == 0;
-    return worker->is_running || failure_set(failure, "cannot start a worker thread: %s", strerror(error));
+    if (!is_equipped) return failure_set(failure, "cannot start a worker thread: %s", strerror(errno));
+    worker->is_running = thread_start(&worker->thread, "mayfly-worker", run, worker, failure);
+    return worker->is_running;
 }
 
 void event_loop_stop(struct worker *worker) {
