@@ -90,7 +90,6 @@ struct service {
 
     struct command_stats command_stats;
     struct unknown_commands unknown_commands;
-    _Atomic uint64_t commands_per_second; /* see service_measure_rate */
 
     struct runtime runtime;
     struct clients clients;

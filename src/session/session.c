@@ -93,9 +93,11 @@ static enum session_status run_turn(struct session *session, struct session_turn
 }
 
 enum session_status session_run(struct session *session, struct session_turn *turn) {
+    if (UNLIKELY(session->client.no_touch)) store_set_no_touch(session->executor->access, true);
     if (UNLIKELY(session->tracker)) tracking_begin_turn(session, turn);
     enum session_status status = run_turn(session, turn);
     if (UNLIKELY(session->tracker)) tracking_end_turn(session, turn);
+    if (UNLIKELY(session->client.no_touch)) store_set_no_touch(session->executor->access, false);
     return status;
 }
 
