@@ -122,6 +122,12 @@ static bool check_sockets(const struct settings *settings, struct failure *failu
     return true;
 }
 
+static bool serves_memcached(struct launch launch, const struct settings *settings) {
+    const char *inherited = environment_find(launch.environment, "LISTEN_FDNAMES");
+    return settings->memcached_port || *settings->memcached_socket ||
+           (inherited && strstr(inherited, "memcached"));
+}
+
 #ifdef MAYFLY_TLS
 static bool check_readable(const char *key, const char *path, struct failure *failure) {
     return !*path || eaccess(path, R_OK) == 0 ||
@@ -170,8 +176,9 @@ bool settings_load(struct launch launch, struct settings *settings, struct invoc
     if (action == ACTION_HELP || action == ACTION_VERSION || action == ACTION_VERIFY) return true;
 
     bool socket_activated = environment_find(launch.environment, "LISTEN_FDS") != NULL;
-    return read_weaker_sources(launch, settings, invocation, failure) &&
-           settle_password(launch, settings, failure) &&
+    if (!read_weaker_sources(launch, settings, invocation, failure)) return false;
+    settings->serves_memcached = serves_memcached(launch, settings);
+    return settle_password(launch, settings, failure) &&
            foreign_choose_sync(&invocation->redis, settings, failure) &&
            settings_reconcile(settings, failure) && check_listeners(settings, socket_activated, failure) &&
            check_sockets(settings, failure) && (!settings->tls_port || check_tls(settings, failure));

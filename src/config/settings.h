@@ -36,7 +36,8 @@ struct settings {
     uint16_t port, redis_port, memcached_port, http_port, tls_port;
     char socket[PATH_MAX], redis_socket[PATH_MAX], memcached_socket[PATH_MAX];
     unsigned socket_mode;
-    unsigned threads; /* never 0: `auto` has been worked out */
+    bool serves_memcached; /* on its port, its socket, or one from the service manager */
+    unsigned threads;      /* never 0: `auto` has been worked out */
     enum io_uring_use io_uring;
     int64_t batch_delay_us; /* 0 or less: off */
     unsigned max_clients;

@@ -14,6 +14,9 @@ static void configure_service(const struct live_settings *live) {
     log_set_level(settings->log_level);
     if (live->service->persist) persist_set_interval(live->service->persist, settings->sync_interval_ms);
     store_configure_insight(live->service->store, settings->insight);
+    store_reserve_fields(live->service->store,
+                         (struct store_reserved_fields){.grace = settings->default_grace_ms != 0,
+                                                        .version = settings->serves_memcached});
     struct service_options options = {
         .default_ttl_ms = settings->default_ttl_ms,
         .default_grace_ms = (uint32_t)settings->default_grace_ms,
