@@ -9,13 +9,14 @@
 #include "config/machine.h"
 #include "config/value.h"
 
-/* The shares of the machine's memory that the defaults take beside max_memory's half. What is left is for the
- * process itself. */
+/* The defaults take these shares of the machine's memory, beside the half that max_memory takes. The rest is
+ * for the process itself, and for the table of tracked keys, which may take a quarter as much as the client
+ * buffers. */
 enum {
     CLIENT_BUFFERS_SHARE = 4,
     SCRIPT_SHARE = 32, /* twice: for the running script and for loaded ones */
     SCRIPT_WRITES_SHARE = 16,
-    MOST_SCRIPT_WRITE_BYTES = 128 << 20, /* half of what a recorder can take in one step */
+    MOST_SCRIPT_WRITE_BYTES = 128 << 20, /* half of what the change log can take in one step */
     TLS_SHARE = 8,
     TLS_CLIENT_BYTES = 24 << 10, /* with its part of the handshakes that can have a turn */
     FEWEST_DEFAULT_CLIENTS = 100,

@@ -78,7 +78,8 @@ def test_a_settings_file_may_have_a_number_for_a_name(tmp_path, monkeypatch):
 
 def test_config_set_takes_what_is_harmless_as_a_flag(client):
     harmless = """stop-writes-on-bgsave-error=no daemonize=NO databases=4 hz=100 appendfsync=everysec logfile=
-        lazyfree-lazy-user-del=yes hash-max-listpack-entries=64 list-max-ziplist-size=-2 tls-auth-clients=no"""
+        lazyfree-lazy-user-del=yes hash-max-listpack-entries=64 list-max-ziplist-size=-2
+        tls-auth-clients=no"""
     for name, value in (pair.split("=") for pair in harmless.split()):
         assert client.call("CONFIG", "SET", name, value) == "OK", name
         assert run("--check-config", f"--{name}={value}").returncode == 0, name

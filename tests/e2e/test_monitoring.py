@@ -80,9 +80,9 @@ def test_a_no_evict_client_is_closed_last(start):
 
 def test_getkeys_finds_the_keys_that_redis_finds(daemon, client, redis_path):  # noqa: F811
     redis = daemon.connect(redis_path)
-    requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c|PING a|NO a
-        EVAL s 2 a b c|EVAL s 0|EVAL s 3 a|SINTERCARD 2 a b LIMIT 1|SINTERCARD 3 a|SINTERCARD x a|WATCH a b
-        MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a"""
+    requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c
+        PING a|NO a|EVAL s 2 a b c|EVAL s 0|EVAL s 3 a|SINTERCARD 2 a b LIMIT 1|SINTERCARD 3 a|SINTERCARD x a
+        WATCH a b|MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a"""
     for words in map(str.split, re.split(r"[|\n]", requests)):
         assert client.call("COMMAND", "GETKEYS", *words) == redis.call("COMMAND", "GETKEYS", *words), words
     assert client.call("COMMAND", "GETKEYS", *"MSETEX 2 a 1 b 2 EX 5".split()) == [b"a", b"b"]
@@ -100,7 +100,8 @@ def test_command_list_and_its_filters(daemon, client, redis_path):  # noqa: F811
     assert names(client, "MODULE", "json") == names(client, "ACLCAT", "geo") == set()
     shared = names(client) & names(redis)
     for category in "hash set sortedset list string transaction scripting read write admin".split():
-        assert names(client, "ACLCAT", category) & shared == names(redis, "ACLCAT", category) & shared, category
+        ours, theirs = (names(server, "ACLCAT", category) & shared for server in (client, redis))
+        assert ours == theirs, category
     assert client.call("COMMAND", "LIST", "FILTERBY", "SIZE", 1) == "ERR syntax error"
 
 
@@ -145,7 +146,8 @@ def test_info_counts_what_happened(start, tmp_path):
     figures = info(client)
     assert (figures["acl_access_denied_auth"], figures["total_watched_keys"]) == ("1", "3")
     assert int(figures["slowlog_commands_count"]) >= 5
-    eventually(lambda: client.call("ECHO", "x" * 100_000) and float(info(client)["instantaneous_input_kbps"]) > 50)
+    large = "ECHO", "x" * 100_000
+    eventually(lambda: client.call(*large) and float(info(client)["instantaneous_input_kbps"]) > 50)
     client.call("CONFIG", "RESETSTAT")
     assert info(client)["acl_access_denied_auth"] == "0"
     assert daemon.stop() == 0

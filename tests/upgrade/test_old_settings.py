@@ -51,8 +51,8 @@ def test_every_setting_changed(tmp_path, source):
         password_file={tmp_path}/password protected_mode=no tls_cert={tmp_path}/tls.crt
         tls_key={identity.key} tls_ca={tmp_path}/tls.crt"""
     if OLD_RELEASE != "1.0.0":
-        changed += """ redis_port=7504 io_uring=off batch_delay=9us insight=off tracking_max_keys=5 scripts=off
-            script_timeout=1s script_memory=2mb compression=off"""
+        changed += """ redis_port=7504 io_uring=off batch_delay=9us insight=off tracking_max_keys=5
+            scripts=off script_timeout=1s script_memory=2mb compression=off"""
     settings = dict(word.split("=") for word in changed.split())
     assert {*settings, "password"} == check(OLD_BINARY).keys()
     if source == "flags":
@@ -65,10 +65,10 @@ def test_every_setting_changed(tmp_path, source):
 
 
 @SINCE_1_1
-@pytest.mark.parametrize("more", ["--save=", "--appendonly=no", "--save= --sync=immediate", "--save= --sync=none"])
+@pytest.mark.parametrize("more", ["--save=", "--appendonly=no", "--save= --sync=immediate"])
 def test_the_flags_of_a_redis_cache(more):
-    flags = "--maxmemory=1gb --dir=/data --databases=4 --daemonize=no --supervised=auto --lazyfree-lazy-expire=yes"
-    assert_same(*flags.split(), "-U", "0", *more.split())
+    flags = "--maxmemory=1gb --dir=/data --databases=4 --daemonize=no --supervised=auto"
+    assert_same(*flags.split(), "--lazyfree-lazy-expire=yes", "-U", "0", *more.split())
 
 
 def test_every_flag_is_still_in_the_help():

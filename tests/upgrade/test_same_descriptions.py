@@ -1,4 +1,4 @@
-"""Replies that describe the server may gain fields. Those of the old release stay, with values of their form."""
+"""Replies that describe the server may gain fields. The old ones stay, with values of their form."""
 
 import json
 import re

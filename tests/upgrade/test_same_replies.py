@@ -104,10 +104,10 @@ def test_scenes(start, clock, tmp_path, scene, framing):
 
 
 LATER_LINES = """
-EVAL return(1) 0 | EVAL_RO return(KEYS) 1 a | SCRIPT LOAD return(1) | EVALSHA x 0 | EVALSHA_RO x 0 | SCRIPT KILL
+EVAL return(1) 0 | EVAL_RO return(KEYS) 1 a | SCRIPT LOAD return(1) | EVALSHA x 0 | EVALSHA_RO x 0
 INCREX a BYINT 5 UBOUND 3 SATURATE | INCREX a EX 5 | TTL a | PUBLISH a b | PUBSUB NUMSUB a | PUBSUB NUMPAT
 CLIENT TRACKING ON OPTIN | CLIENT CACHING YES | CLIENT TRACKINGINFO | CLIENT GETREDIR | CLIENT REPLY ON
-FORECAST | TOP KEYS x | TOP PREFIXES 0
+SCRIPT KILL | FORECAST | TOP KEYS x | TOP PREFIXES 0
 """
 
 
@@ -127,11 +127,20 @@ def test_cluster_now_gets_the_error_of_a_plain_redis(start_both):
     assert old.startswith("ERR unknown command") and new == "ERR This instance has cluster support disabled"
 
 
+def test_a_transaction_that_is_refused_for_room_now_changes_nothing(start_both):
+    clients = [daemon.connect() for daemon in start_both("--max-items=1", "--eviction=none")]
+    commands = lines_of("SET a 1 | MULTI | SET b 1 | SET a 2 | EXEC | GET a")
+    old, new = [client.pipeline(commands)[-2:] for client in clients]
+    assert old[0][0].startswith("OOM") and old[1] == b"2"
+    assert new[0].startswith("EXECABORT Transaction discarded because of: OOM") and new[1] == b"1"
+
+
 def test_no_command_is_left_out(start):
-    scenes = {words[0].decode() for _, text in SCENES.values() for words in lines_of(text)}
+    texts = [LATER_LINES, *(text for _, text in SCENES.values())]
+    scenes = {words[0].decode() for text in texts for words in lines_of(text)}
     commands = {row[0].decode().upper() for row in start(OLD_BINARY).connect().call("COMMAND")}
     shaped = {name.split()[0] for name in SHAPES | test_like_redis_collections.SHAPES}
-    assert len(commands) > 60 and commands <= scenes | shaped | {words[0].decode() for words in lines_of(LATER_LINES)}
+    assert len(commands) > 60 and commands <= scenes | shaped
 
 
 @pytest.mark.parametrize("framing", FRAMINGS)
