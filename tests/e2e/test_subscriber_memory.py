@@ -41,21 +41,25 @@ def read_until_closed(listener):
             listener.read()
 
 
-@pytest.mark.parametrize("count, size", [(100, MIB), (10_000, 7000)])
-def test_values_that_one_script_evicts_do_not_pile_up(daemon, client, count, size):
+@pytest.mark.parametrize("size", [MIB, 7000])
+def test_values_that_one_script_evicts_do_not_pile_up(daemon, client, size):
+    count = 32 * MIB // size
+    assert client.call("CONFIG", "SET", "compression", "off", "max_memory", "64m", "max_items", count) == "OK"
+    write = "redis.call('SET', ARGV[1] .. i, ARGV[2])"
+    run_loop(client, count, write, "old", b"v" * size)
+    before = daemon.memory("VmHWM")
     listener, bystander = daemon.connect(), daemon.connect()
     assert listener.call("EVENTS", "TYPES", "evict", "VALUES") == "OK"
-    assert bystander.call("EVENTS", "MATCH", "k*:other", "VALUES") == "OK"
-    client.call("CONFIG", "SET", "compression", "off")
-    run_loop(client, count, "redis.call('SET', 'k' .. i, ARGV[1])", b"v" * size)
-    assert_within_limits(daemon)
+    assert bystander.call("EVENTS", "MATCH", "old*:other", "VALUES") == "OK"
+    run_loop(client, count, write, "new", b"v" * size)
+    assert SANITIZER or daemon.memory("VmHWM") - before < BUDGET + 6 * MIB
     evicted, heard, lost = client.stats()["evictions"], 0, 0
     while heard + lost < evicted:
         event = listener.read()
         assert event[1] == b"lost" or event[-1] == b"v" * size
         heard += event[1] == b"evict"
         lost += event[3] if event[1] == b"lost" else 0
-    assert heard > 0 and heard + lost == evicted > count // 2
+    assert heard > 0 and heard + lost == evicted == count
     assert bystander.call("PING") == "PONG"
 
 
