@@ -55,6 +55,11 @@ void buffer_resize(struct buffer *buffer, size_t capacity) {
     if (!reallocate(buffer, capacity)) fail(buffer);
 }
 
+void buffer_shrink(struct buffer *buffer, size_t capacity) {
+    if (buffer->start > 0) slide_to_front(buffer);
+    reallocate(buffer, capacity);
+}
+
 void buffer_vprintf(struct buffer *buffer, const char *format, va_list values) {
     va_list trial;
     va_copy(trial, values);

@@ -39,6 +39,9 @@ char *buffer_grow(struct buffer *buffer, size_t room);
 /* Moves the contents to the front of memory of just this size, which is more than their length. */
 void buffer_resize(struct buffer *buffer, size_t capacity);
 
+/* The same for less memory than it has, which cannot fail. */
+void buffer_shrink(struct buffer *buffer, size_t capacity);
+
 /* Where `room` more bytes can be written, or NULL. buffer_commit then says how many were. */
 static inline char *buffer_reserve(struct buffer *buffer, size_t room) {
     if (LIKELY(buffer->capacity - buffer->end > room)) return buffer->memory + buffer->end;

@@ -1,17 +1,12 @@
 #include "client/clients.h"
 
-#include <inttypes.h>
 #include <stdlib.h>
-
-#include "base/arithmetic.h"
-#include "base/log.h"
-
-enum { RECOUNTS_PER_BUDGET = 32 };
 
 void clients_init(struct clients *clients) {
     *clients = (struct clients){0};
     pthread_mutex_init(&clients->mutex, NULL);
     list_init(&clients->all);
+    list_init(&clients->waiters);
     uploads_init(&clients->uploads);
 }
 
@@ -68,7 +63,7 @@ static bool is_bookmark(const struct client *client) {
     return client->id == 0;
 }
 
-/* With the mutex held. Returns where it stopped. */
+/* With the mutex held. Visits at most `count` links, and returns the next one. */
 static struct list *visit_from(struct clients *clients, struct list *link, size_t count,
                                void (*visit)(void *context, struct client *client), void *context) {
     for (; link != &clients->all && count > 0; link = link->next, count--) {
@@ -105,97 +100,4 @@ void clients_drop_bookmark(struct clients *clients, struct client *bookmark) {
 void client_kill(struct client *client) {
     client->killed = true;
     client->wake(client);
-}
-
-/* ---- The budget ---- */
-
-struct cull {
-    struct clients *clients;
-    size_t budget;
-    struct client *first;
-    uint64_t first_rank;
-};
-
-static bool is_over(const struct clients *clients, size_t budget) {
-    return size_excess(clients->held_bytes, clients->written_off_bytes) + clients->queued_bytes > budget;
-}
-
-static uint64_t weight_of(const struct client *client) {
-    return counter_read(&client->held_bytes) + counter_read(&client->pinned_bytes);
-}
-
-/* The highest goes first. 0 if closing it would free nothing more. */
-static uint64_t rank_of(const struct client *client) {
-    if (client->written_off_bytes || counter_read(&client->held_bytes) == 0) return 0;
-    if (client->killed) return UINT64_MAX;
-    return client->lacks_password ? UINT64_MAX / 2 : client->no_evict ? 1 : weight_of(client);
-}
-
-static void find_first(void *context, struct client *client) {
-    struct cull *cull = context;
-    uint64_t rank = rank_of(client);
-    if (rank <= cull->first_rank) return;
-    cull->first = client;
-    cull->first_rank = rank;
-}
-
-static void write_off(const struct cull *cull, struct client *client) {
-    client->written_off_bytes = counter_read(&client->held_bytes);
-    cull->clients->written_off_bytes += client->written_off_bytes;
-    if (client->killed) return;
-    log_warning("closing client %s: it %s (%" PRIu64
-                " bytes), and all clients together are over max_client_buffers (%zu bytes)",
-                client->peer, client->lacks_password ? "holds memory without the password" : "holds the most",
-                weight_of(client), cull->budget);
-    cull->clients->closed_for_memory++;
-    client_kill(client);
-}
-
-/* Those that are nearly as large go in the same walk, so that closing many takes few walks. */
-static void write_off_if_like_first(void *context, struct client *client) {
-    const struct cull *cull = context;
-    if (rank_of(client) >= cull->first_rank - cull->first_rank / 8 && is_over(cull->clients, cull->budget))
-        write_off(cull, client);
-}
-
-OUT_OF_LINE static void come_within(struct clients *clients, size_t budget) {
-    pthread_mutex_lock(&clients->mutex);
-    while (is_over(clients, budget)) {
-        struct cull cull = {.clients = clients, .budget = budget};
-        visit_from(clients, clients->all.next, SIZE_MAX, find_first, &cull);
-        if (!cull.first) break;
-        write_off(&cull, cull.first);
-        visit_from(clients, clients->all.next, SIZE_MAX, write_off_if_like_first, &cull);
-    }
-    pthread_mutex_unlock(&clients->mutex);
-}
-
-void clients_charge(struct clients *clients, struct client *client, size_t bytes, size_t budget) {
-    size_t before = counter_read(&client->held_bytes);
-    if (LIKELY(bytes == before) || client->killed) return;
-    counter_set(&client->held_bytes, bytes);
-    clients->held_bytes += bytes - before;
-    if (bytes > before && is_over(clients, budget)) come_within(clients, budget);
-}
-
-void clients_set_holds_values(struct clients *clients, struct client *client, bool holds_values) {
-    if (client->holds_values == holds_values) return;
-    client->holds_values = holds_values;
-    clients->value_holders += holds_values ? 1 : (size_t)-1;
-}
-
-static void ask_to_recount(void *context, struct client *client) {
-    (void)context;
-    if (client->holds_values && !atomic_exchange(&client->should_recount, true)) client->wake(client);
-}
-
-void clients_recount(struct clients *clients, size_t loose_bytes) {
-    clients->recounted_loose_bytes = loose_bytes;
-    if (clients->value_holders) clients_each(clients, ask_to_recount, NULL);
-}
-
-void clients_recount_if_due(struct clients *clients, size_t loose_bytes, size_t budget) {
-    size_t before = clients->recounted_loose_bytes;
-    if (size_max(before, loose_bytes) - size_min(before, loose_bytes) > budget / RECOUNTS_PER_BUDGET)
-        clients_recount(clients, loose_bytes);
 }

@@ -3,9 +3,9 @@
 #include "base/arithmetic.h"
 
 enum {
-    /* What is left must hold the largest request, which is 9/16, and the steps by which its buffer grows. */
+    /* The rest of the budget must hold the largest request, which is 9/16 of it, and its buffer's slack. */
     SHARE_OF_BUDGET = 3,
-    MODEST_SHARE_OF_BUDGET = 16, /* out of that */
+    MODEST_SHARE_OF_BUDGET = 16, /* it is part of the uploads' share */
     MODEST_CLAIMS_AT_ONCE = 8,
 };
 

@@ -1,7 +1,9 @@
-/* Large requests take turns for memory. Each reserves what it needs before its bytes are read, and those that
- * do not fit wait in a queue, unread. Together they get a third of max_client_buffers. One at a time may go
- * beyond that as far as it needs, so requests that are half in never wait for each other in a circle.
- * A part of that third is kept for modest requests, which so do not wait behind huge ones. Thread-safe. */
+/* Large requests, "uploads", take turns for memory. Thread-safe.
+ *
+ * An upload reserves what it needs before its bytes are read. One that does not fit waits in a queue, unread.
+ * Together, uploads get a third of max_client_buffers. Requests that are half in could then wait for each other
+ * in a circle, so one upload at a time may overdraw that third as far as it needs. Part of the third is kept
+ * for modest uploads, so that they do not wait behind huge ones. */
 #pragma once
 
 #include <pthread.h>
@@ -9,12 +11,12 @@
 
 #include "base/list.h"
 
-/* A client sets the first two fields, and leaves the rest zero. Only its own calls change them. */
+/* The client sets the first two fields and zeroes the others, which change only during its own calls. */
 struct upload_claim {
     void (*wake)(void *context); /* runs on any thread: ask again */
     void *context;
     size_t bytes;
-    size_t modest_bytes; /* those of them that came from the modest share */
+    size_t modest_bytes; /* the part of `bytes` that came from the modest share */
     bool is_queued, is_modest;
     struct list link;
 };
@@ -24,18 +26,17 @@ struct uploads {
     struct list queue;
     _Atomic size_t queued;
     size_t reserved_bytes, modest_bytes;
-    const struct upload_claim *overdrawn; /* its bytes are not in the first sum */
+    const struct upload_claim *overdrawn; /* its bytes are not part of `reserved_bytes` */
 };
 
 void uploads_init(struct uploads *uploads);
 void uploads_destroy(struct uploads *uploads);
 
-/* Raises the claim to `bytes`, or queues it and returns false. `held_bytes` is what all clients hold.
- */
+/* Raises the claim to `bytes`, or queues it and returns false. `held_bytes` is what all clients hold. */
 bool uploads_reserve(struct uploads *uploads, struct upload_claim *claim, size_t bytes, size_t held_bytes,
                      size_t budget);
 
-/* Gives back its bytes and its place in the queue. It is not woken afterwards. */
+/* Gives back the claim's bytes, and takes it out of the queue. It is not woken afterwards. */
 void uploads_release(struct uploads *uploads, struct upload_claim *claim);
 
 static inline bool uploads_are_waiting(const struct uploads *uploads) {

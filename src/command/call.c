@@ -6,6 +6,8 @@
 #include "command/operation.h"
 #include "service/stats.h"
 
+#define NO_MEMORY_ERROR "OOM the system has no memory left for this command"
+
 void command_append_name(struct buffer *text, const struct command *command) {
     for (const char *at = command->name; *at; at++)
         buffer_append(text, &(char){*at == '|' ? ' ' : (char)toupper(*at)}, 1);
@@ -47,7 +49,46 @@ bool call_fail(const struct call *call, const char *error) {
 }
 
 bool call_fail_memory(const struct call *call) {
-    return call_fail(call, "OOM the system has no memory left for this command");
+    if (claim_fell_short(call_claim(call))) return false;
+    return call_fail(call, NO_MEMORY_ERROR);
+}
+
+void call_refuse_for_room(const struct call *call, bool is_for_reply) {
+    enum { MOST_FULL_ERRORS = 16 };
+    const struct claim *claim = call_claim(call);
+    /* A transaction may have very many of these, and their room is paid for in advance. */
+    if (claim->refusals > MOST_FULL_ERRORS && call->is_nested && !call_is_scripted(call)) {
+        call_fail(call, "OOM max_client_buffers");
+    } else if (!is_for_reply) {
+        call_fail(call, "OOM the request needs more memory than max_client_buffers has; send less at a time");
+    } else if (claim->has_acted && call->command->flags & COMMAND_SCRIPTING) {
+        call_fail(call, "OOM the script has run, but its reply does not fit in max_client_buffers");
+    } else {
+        call_fail(call,
+                  "OOM the reply does not fit in max_client_buffers or in memory; ask for less at a time");
+    }
+}
+
+struct reply_mark call_reply_first(const struct call *call) {
+    call_claim(call)->reply_is_final = false;
+    return reply_mark(call->reply);
+}
+
+bool call_reply_has_fitted(const struct call *call, const struct reply_mark *mark, bool removes_values) {
+    enum { SHORT_BYTES = 16 << 10 };
+    struct claim *claim = call_claim(call);
+    const struct buffer *out = call->reply->out;
+    size_t length = buffer_length(out) - mark->length;
+    size_t attached_bytes = output_attached_bytes(out) - mark->attached_bytes;
+    if (out->failed || (removes_values && attached_bytes && !claim_loose_value(claim, attached_bytes)))
+        return false;
+    /* A script is likely to pass on what it takes out of the cache. */
+    if (call_is_scripted(call) && length > SHORT_BYTES && !claim_ahead(claim, length + SHORT_BYTES)) {
+        claim->lacks_reply_room = true;
+        return false;
+    }
+    claim->reply_is_final = true;
+    return true;
 }
 
 bool call_require(const struct call *call, bool holds, const char *error) {
@@ -142,7 +183,7 @@ void call_start_task(const struct call *call, struct task *task) {
     }
     struct session_turn turn = {.out = call->reply->out, .pause_at_bytes = SIZE_MAX};
     while (task->step(call->session, task, &turn) != SESSION_IDLE)
-        if (call_is_scripted(call) && call->must_stop(call)) break;
+        if (claim_fell_short(call_claim(call)) || (call_is_scripted(call) && call->must_stop(call))) break;
     *call->reply = task->reply;
     task->end(call->session, task);
 }
@@ -159,7 +200,7 @@ void call_reply_ok_when_settled(const struct call *call) {
 
 void call_reply_text(const struct call *call, struct buffer *text) {
     if (text->failed) {
-        call_fail_memory(call);
+        call_fail(call, NO_MEMORY_ERROR);
     } else {
         reply_text(call->reply, buffer_contents(text));
     }

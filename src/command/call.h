@@ -33,6 +33,10 @@ static inline int64_t call_now_ms(const struct call *call) {
     return store_now_ms(call->access);
 }
 
+static inline struct claim *call_claim(const struct call *call) {
+    return session_claim(call->session);
+}
+
 static inline bool call_has_word(const struct call *call, size_t index, const char *word) {
     return bytes_are_word(call->arguments[index], word);
 }
@@ -51,7 +55,19 @@ static inline bool call_is_scripted(const struct call *call) {
 /* These name the argument and show the usage in a line, and keep to Redis's words in RESP. */
 bool call_fail_syntax(const struct call *call, size_t index);
 bool call_fail_arity(const struct call *call);
+
+/* After an allocation or a claim has failed. If the request fell short of max_client_buffers, this replies
+ * nothing, since the request is then run again or refused as a whole. */
 bool call_fail_memory(const struct call *call);
+
+/* The error for a request that fell short, and will not be run again. */
+void call_refuse_for_room(const struct call *call, bool is_for_reply);
+
+/* A write whose reply may be long, such as a pop, writes the reply between these two calls, and changes its
+ * key only if the second is true. `removes_values`: the reply's values from the store will outlive their
+ * items. */
+struct reply_mark call_reply_first(const struct call *call);
+bool call_reply_has_fitted(const struct call *call, const struct reply_mark *mark, bool removes_values);
 
 /* `error` starts with its code. */
 bool call_fail(const struct call *call, const char *error);
@@ -85,6 +101,12 @@ bool call_string_length(const struct call *call, enum store_look look, size_t *l
 
 /* set_value on the call's key. Replies only with an error, and then gives SET_FAILED. */
 enum set_outcome call_set(const struct call *call, const struct set_request *request);
+
+/* For the buffers of a task that the call starts. If one fails and the request has fallen short, the task's
+ * step asks operation_wait_for_room, unless the call is nested; then the step just ends. */
+static inline struct payer *call_task_payer(const struct call *call) {
+    return call->is_nested ? &call_claim(call)->for_scratch : &call_claim(call)->for_keeping;
+}
 
 /* Runs a task: to its end at once if the call is nested, else over the session's next turns. A script that
  * is being stopped leaves it unfinished. */

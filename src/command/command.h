@@ -24,6 +24,7 @@ enum command_flag {
     COMMAND_LONG_READ = 1 << 14,     /* changes nothing, and its reply may have any length */
     COMMAND_ADDS_NOTHING = 1 << 15,  /* a write that only removes data or changes a deadline */
     COMMAND_ACTS = 1 << 16,          /* changes something other than keys, as PUBLISH and CONFIG SET do */
+    COMMAND_HAS_DESTINATION = 1 << 17, /* its second key is copy_destination, perhaps in another database */
     COMMAND_HAS_EFFECTS = COMMAND_WRITES | COMMAND_ACTS,
 };
 

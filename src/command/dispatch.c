@@ -15,13 +15,14 @@ static bool prepare(struct call *call, struct store_key *key, bool lacks_line_en
     } else if (!execute_find_keys(call)) {
         return call_fail_memory(call);
     }
-    return checks_fit_keys(call);
+    /* Libraries pass plain data in a script's KEYS. An entry is checked when the script uses it as a key. */
+    return (!key && call->command->flags & COMMAND_SCRIPTING) || checks_fit_keys(call);
 }
 
 static inline enum dispatch_result queue_or_execute(struct call *call) {
     if (UNLIKELY(call->session->transaction) && transaction_queue(call)) return DISPATCH_ANSWERED;
     if (UNLIKELY(call->key_count > 1)) store_prefetch(call->access, call->keys, call->key_count);
-    execute_command(call);
+    execute_request(call);
     return DISPATCH_RAN;
 }
 
@@ -42,11 +43,13 @@ static struct blob *stage_largest_value(const struct call *call) {
     struct bytes *largest = arguments;
     for (size_t i = 1; i < call->count; i++)
         if (arguments[i].length > largest->length) largest = &arguments[i];
-    return set_stage_value(call->access, call->session->upload, largest);
+    return operation_stage_value(call->session, largest);
 }
 
 OUT_OF_LINE static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
     if (must_wait(call, request_bytes)) return DISPATCH_POSTPONED;
+    if (call->command->flags & COMMAND_SCRIPTING && !call->session->client.in_transaction && !execute_has_ample_room(call) && !execute_claim_ahead(call, execute_guess_reply_bytes(call)))
+        return DISPATCH_ANSWERED;
     if (call->command->flags & COMMAND_STORES) call->blob = stage_largest_value(call);
     enum dispatch_result result = queue_or_execute(call);
     blob_release(call->blob);
@@ -54,18 +57,52 @@ OUT_OF_LINE static enum dispatch_result dispatch_with_care(struct call *call, si
     return result;
 }
 
-enum dispatch_result dispatch_request(struct call *call, struct store_key *key,
-                                      const struct request *request) {
-    struct session *session = call->session;
+static void note_refusal(const struct call *call) {
+    if (call->command) command_counter_reject(&call->session->executor->commands, call->command->name);
+    transaction_spoil(call->session);
+    tracking_end_caching(call->session);
+}
+
+static inline enum dispatch_result dispatch(struct call *call, struct store_key *key, const struct request *request) {
     if (UNLIKELY(!prepare(call, key, request->lacks_line_end))) {
-        if (call->command) command_counter_reject(&session->executor->commands, call->command->name);
-        transaction_spoil(session);
-        tracking_end_caching(session);
+        if (!claim_fell_short(call_claim(call))) note_refusal(call);
         return DISPATCH_ANSWERED;
     }
-    atomic_store_explicit(&session->client.last_command, call->command->name, memory_order_relaxed);
+    atomic_store_explicit(&call->session->client.last_command, call->command->name, memory_order_relaxed);
     if (UNLIKELY(request->consumed >= BLOB_WORTH_HOLDING_BYTES || !(call->command->flags & COMMAND_FAST)) ||
         service_throttles_writes(call->service))
         return dispatch_with_care(call, request->consumed);
     return queue_or_execute(call);
+}
+
+/* The request waits for room, or is refused. */
+static enum dispatch_result handle_shortfall(struct call *call, enum dispatch_result result) {
+    struct session *session = call->session;
+    bool is_for_reply = call_claim(call)->lacks_reply_room;
+    call->reply->depth = 0;
+    if (result == DISPATCH_RAN ? operation_retry(session, call->command->name) : operation_wait_for_room(session)) return DISPATCH_POSTPONED;
+    if (call->command->run == command_exec) {
+        transaction_end(session);
+        call_fail(call, "EXECABORT Transaction discarded because of: OOM it needs more memory than max_client_buffers has");
+    } else {
+        call_refuse_for_room(call, is_for_reply);
+    }
+    note_refusal(call);
+    return DISPATCH_ANSWERED;
+}
+
+OUT_OF_LINE static enum dispatch_result conclude_claim(struct call *call, enum dispatch_result result) {
+    struct claim *claim = call_claim(call);
+    if (result == DISPATCH_RAN) operation_conclude_rerun(call->session);
+    if (claim->out->failed && result == DISPATCH_RAN && !call->session->task) claim_note_failed_reply(claim);
+    if (claim_fell_short(claim)) result = handle_shortfall(call, result);
+    claim->has_acted = false;
+    claim->set_aside_bytes = claim->refusals = 0;
+    return result;
+}
+
+enum dispatch_result dispatch_request(struct call *call, struct store_key *key,
+                                      const struct request *request) {
+    enum dispatch_result result = dispatch(call, key, request);
+    return UNLIKELY(call_claim(call)->is_used) ? conclude_claim(call, result) : result;
 }

@@ -6,7 +6,7 @@
 enum dispatch_result {
     DISPATCH_RAN,
     DISPATCH_ANSWERED,  /* it was refused or queued */
-    DISPATCH_POSTPONED, /* dispatch it again after the session's task */
+    DISPATCH_POSTPONED, /* dispatch it again when the session has waited */
 };
 
 /* `call->command` is what the first word names, or NULL. `key` is the command's only key, if that has been

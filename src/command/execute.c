@@ -2,6 +2,7 @@
 
 #include "command/server/tracking.h"
 #include "command/types/handlers.h"
+#include "store/collections.h"
 
 /* Where the keys end; 0 if there are none. */
 static size_t keys_end(const struct call *call) {
@@ -23,12 +24,15 @@ OUT_OF_LINE bool execute_find_keys(struct call *call) {
     size_t end = keys_end(call);
     call->key_count = end > first ? (end - first + step - 1) / step : 0;
     if (call->key_count == 0) return true;
-    struct store_key *keys =
-        request_arena_allocate(&call->session->executor->arena, call->key_count * sizeof *keys);
+    bool has_destination = call->command->flags & COMMAND_HAS_DESTINATION;
+    size_t room = has_destination ? 2 : call->key_count;
+    struct store_key *keys = request_arena_allocate(&call->session->executor->arena, room * sizeof *keys);
     if (!keys) return false;
     for (size_t i = 0; i < call->key_count; i++)
         keys[i] = store_key(call->access, session_database(call->session), call->arguments[first + i * step]);
     call->keys = keys;
+    if (has_destination) keys[1] = copy_destination(call);
+    call->key_count = room;
     return true;
 }
 
@@ -53,31 +57,139 @@ size_t execute_stored_bytes(const struct call *call) {
     return bytes;
 }
 
-/* A client whose replies pass max_client_buffers is closed. If one read is the cause, an error takes its
- * place. */
-OUT_OF_LINE static void run_long_read(struct call *call) {
-    struct buffer *out = call->reply->out;
-    struct reply_mark before = reply_mark(call->reply);
-    bool may_refuse = !call_is_scripted(call) && !out->failed && before.length < out->limit / 2;
-    call->command->run(call);
-    if (LIKELY(!out->failed && out->capacity <= out->limit) || !may_refuse) return;
-    if (out->failed || buffer_length(out) >= out->limit) {
-        reply_rewind(call->reply, &before);
-        out->failed = false;
-        call_fail(call,
-                  "OOM the reply does not fit in max_client_buffers or in memory; ask for less at a time");
+size_t execute_scratch_bytes(const struct call *call) {
+    enum { CELL_AND_UNDO_BYTES = 40 };
+    unsigned flags = call->command->flags;
+    size_t bytes = call->key_count * sizeof *call->keys;
+    if (flags & COMMAND_STORES) return bytes + call->key_count * (sizeof(struct store_write) + STORE_PUT_ALL_BYTES_PER_KEY);
+    if (!(flags & COMMAND_WRITES) || flags & COMMAND_SCRIPTING) return bytes;
+    for (size_t i = 1 + call->key_count; i < call->count; i++) bytes += call->arguments[i].length + CELL_AND_UNDO_BYTES;
+    return bytes;
+}
+
+bool execute_has_ample_room(const struct call *call) {
+    enum { AMPLE_SHARE = 8 };
+    size_t others_bytes = size_excess(clients_used_bytes(&call->service->clients),
+                                      counter_read(&call->session->client.held_bytes));
+    return LIKELY(others_bytes < call->options->max_client_buffers / AMPLE_SHARE);
+}
+
+size_t execute_guess_reply_bytes(const struct call *call) {
+    enum { FRAMING_FACTOR = 2 };
+    size_t bytes = 0;
+    for (size_t i = 0; i < call->key_count; i++) {
+        struct store_item item;
+        store_lock(call->access, &call->keys[i]);
+        if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) bytes += store_item_bytes(&item);
+        store_unlock(call->access);
     }
-    buffer_resize(out, buffer_length(out) + 1); /* unused capacity counts against the limit too */
+    return FRAMING_FACTOR * bytes;
+}
+
+/* A guess is no reason to refuse a request. */
+bool execute_claim_ahead(const struct call *call, size_t guessed_bytes) {
+    enum { NEGLIGIBLE_BYTES = 64 << 10 };
+    struct claim *claim = call_claim(call);
+    if (guessed_bytes <= NEGLIGIBLE_BYTES ||
+        claim_ahead(claim, size_min(guessed_bytes, call->options->max_client_buffers / 2)))
+        return true;
+    if (claim_is_worth_retrying(claim)) return false;
+    claim_forgive(claim);
+    return true;
+}
+
+static inline void run_handler(struct call *call) {
+    struct executor *executor = call->session->executor;
+    struct operation operation = execute_operation(call);
+    executor->claim.reply_is_final = call->command->flags & (COMMAND_HAS_EFFECTS | COMMAND_PUSHES);
+    operation_begin(executor, &operation);
+    call->command->run(call);
+    if (UNLIKELY(call->session->tracker) && !claim_fell_short(&executor->claim)) tracking_after_command(call);
+    operation_end(executor, &operation);
+}
+
+void execute_request(struct call *call) {
+    run_handler(call);
+}
+
+/* ---- Inside a transaction ---- */
+
+/* Whether running the transaction again would repeat something. In EXEC, commands without keys may change the
+ * session. A script acts only through its own commands. */
+static bool acts(const struct call *call) {
+    unsigned flags = call->command->flags;
+    if (flags & COMMAND_SCRIPTING) return flags & COMMAND_ACTS;
+    return flags & COMMAND_HAS_EFFECTS || (call->key_count == 0 && !call_is_scripted(call));
+}
+
+/* A write in EXEC may remove an item whose value an earlier reply shares, and then only that reply keeps the
+ * value alive. A write cannot be refused for that, so later reads are, once they might do the same. */
+static void claim_shared_values(const struct call *call, const struct reply_mark *before, size_t loose_before) {
+    struct claim *claim = call_claim(call);
+    size_t attached_bytes = output_attached_bytes(claim->out);
+    if (!(call->command->flags & COMMAND_WRITES)) {
+        if (claim->loose_bytes && call->reply->out == claim->out && attached_bytes > before->attached_bytes &&
+            !claim_ahead(claim, attached_bytes - before->attached_bytes))
+            claim->lacks_reply_room = true;
+        return;
+    }
+    size_t loosened = size_min(size_excess(store_loose_bytes(call->service->store), loose_before),
+                               size_excess(attached_bytes - claim->start_attached_bytes, claim->loose_bytes));
+    if (loosened == 0 || claim_note_loose_values(claim, loosened)) return;
+    /* The client will be closed for this, and need not keep the values until then. */
+    output_detach(claim->out, claim->start_attached_bytes);
+    claim->out->failed = true;
+}
+
+/* Puts an error in place of the command's reply. A transaction that is to be run again stays short, so that
+ * none of its later commands runs. */
+OUT_OF_LINE static void refuse_nested(const struct call *call, const struct reply_mark *before) {
+    struct claim *claim = call_claim(call);
+    bool is_for_reply = claim->lacks_reply_room, is_retried = claim_is_worth_retrying(claim);
+    if (is_retried && !call_is_scripted(call)) return;
+    reply_rewind(call->reply, before);
+    call->reply->out->failed = false;
+    if (!is_retried) claim_forgive(claim);
+    call_refuse_for_room(call, is_for_reply);
+}
+
+static void run_nested(struct call *call, execute_gate *gate, void *context) {
+    if (!execute_find_keys(call)) {
+        call_fail_memory(call);
+    } else if (gate && !gate(context, call)) {
+        return;
+    } else if (call_is_scripted(call) && call->key_count == 0 && !(call->command->flags & COMMAND_FAST)) {
+        /* It may touch any key, and a script locks only what it comes to. */
+        store_lock_all(call->access);
+        run_handler(call);
+        store_unlock(call->access);
+    } else {
+        run_handler(call);
+    }
+}
+
+void execute_nested(struct call *call, execute_gate *gate, void *context) {
+    struct executor *executor = call->session->executor;
+    struct claim *claim = &executor->claim;
+    struct reply_mark before = reply_mark(call->reply);
+    struct scratch_mark scratch = executor_mark_scratch(executor);
+    size_t loose_before = store_loose_bytes(call->service->store);
+    bool was_final = claim->reply_is_final, had_failed = claim->out->failed;
+    if (!claim_fell_short(claim)) run_nested(call, gate, context);
+    if (claim->out->failed && !had_failed) claim_note_failed_reply(claim);
+    if (!claim_fell_short(claim)) {
+        if (acts(call)) claim->has_acted = claim->is_used = true;
+        if (UNLIKELY(output_attached_bytes(claim->out) > claim->start_attached_bytes))
+            claim_shared_values(call, &before, loose_before);
+    }
+    if (claim_fell_short(claim)) {
+        refuse_nested(call, &before);
+        claim->out->failed |= had_failed;
+    }
+    executor_free_scratch(executor, &scratch);
+    claim->reply_is_final = was_final;
 }
 
 void execute_command(struct call *call) {
-    struct operation operation = execute_operation(call);
-    operation_begin(call->session->executor, &operation);
-    if (UNLIKELY(call->command->flags & COMMAND_LONG_READ)) {
-        run_long_read(call);
-    } else {
-        call->command->run(call);
-    }
-    if (UNLIKELY(call->session->tracker)) tracking_after_command(call);
-    operation_end(call->session->executor, &operation);
+    execute_nested(call, NULL, NULL);
 }

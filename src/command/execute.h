@@ -11,6 +11,16 @@ bool execute_find_keys(struct call *call);
  * locked. */
 size_t execute_stored_bytes(const struct call *call);
 
+/* About the most scratch memory that the call takes, as far as its arguments tell. */
+size_t execute_scratch_bytes(const struct call *call);
+
+/* A transaction that has written cannot wait for room any more. So unless max_client_buffers has ample room, it
+ * waits before it starts, until it can have what its replies might take. That is a guess from the sizes of its
+ * items, made with nothing locked. The last is false if the transaction has to wait. */
+bool execute_has_ample_room(const struct call *call);
+size_t execute_guess_reply_bytes(const struct call *call);
+bool execute_claim_ahead(const struct call *call, size_t guessed_bytes);
+
 static inline struct operation execute_operation(const struct call *call) {
     return (struct operation){.name = call->command->name,
                               .keys = call->keys,
@@ -20,6 +30,14 @@ static inline struct operation execute_operation(const struct call *call) {
                               .blob = call->blob};
 }
 
-/* Runs the handler as one operation. Every command of the table comes this way, also from EXEC and scripts.
- */
+/* Runs the handler of a client's own request, whose keys have been found, as one operation. */
+void execute_request(struct call *call);
+
+/* Asked once a nested command's keys are found. False, after an error, keeps the command from running. */
+typedef bool execute_gate(void *context, const struct call *call);
+
+/* Like execute_request, for a command of EXEC or of a script. Finds its keys, and frees its scratch memory
+ * afterwards. If the command falls short of memory it changes nothing, and either gets an error or leaves the whole
+ * transaction to be run again. `gate` may be NULL. */
+void execute_nested(struct call *call, execute_gate *gate, void *context);
 void execute_command(struct call *call);

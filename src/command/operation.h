@@ -4,7 +4,8 @@
  *
  *   1. asks write_wait_begin whether it has to wait, for the disk or for room, with nothing locked;
  *   2. calls operation_begin, which locks the keys and counts the call;
- *   3. does its work, and calls operation_end.
+ *   3. does its work, and calls operation_end;
+ *   4. if the work fell short of memory (service/claim.h), asks operation_wait_for_room what to do.
  *
  * So a rule that must hold in every protocol is written here, once. */
 #pragma once
@@ -24,6 +25,7 @@ struct operation {
 static inline void operation_begin(struct executor *executor, struct operation *operation) {
     if (UNLIKELY(operation->runs_script)) {
         store_lock_for_script(executor->access);
+        executor->claim.reply_is_final = false; /* a script may return anything */
     } else if (operation->key_count) {
         store_lock_keys(executor->access, operation->keys, operation->key_count);
     }
@@ -68,6 +70,25 @@ void write_wait_end(struct write_wait *wait);
 /* The same for a session. If true, the session has a task that waits: leave the request in the input, and run
  * it again afterwards. */
 bool operation_must_wait(struct session *session, const struct operation *operation, struct write_size size);
+
+/* ---- Waiting for room in max_client_buffers ---- */
+
+/* For a request or a task that fell short, with nothing locked. Takes back what it has replied. If true, the
+ * session waits, and runs the request or the task's step again when its turn has come. If false, waiting is of no
+ * use: reply with an error that names the limit. */
+bool operation_wait_for_room(struct session *session);
+
+/* The same for an operation that has ended. It counts as a call only when it is run again, and its hits and misses
+ * count only this time. */
+bool operation_retry(struct session *session, const char *name);
+
+/* After any request that has used the claim. */
+void operation_conclude_rerun(struct session *session);
+
+/* set_stage_value, unless the budget has no room to spare for a copy. */
+struct blob *operation_stage_value(struct session *session, struct bytes *value);
+
+/* ---- Waiting for the store to settle ---- */
 
 /* After a flush or new limits: holds the reply, which is the text from `reply_start` on, back until the store
  * has freed what it must. */

@@ -20,6 +20,7 @@ struct session_turn {
     struct request_input input; /* what is consumed is taken off its front */
     struct blob *blob;          /* that the input lies in, or NULL */
     struct buffer *out;
+    size_t charged_output_bytes; /* the memory of `out` that the client is charged for */
     size_t pause_at_bytes; /* it stops when `out` holds this much */
     bool congested;        /* the client is behind with reading, so events stay in their queue */
     bool has_unsent;       /* earlier replies wait for the socket, and a turn follows when it takes them */
@@ -56,12 +57,15 @@ struct session {
         struct memcached_parser memcached_parser;
     };
     struct blob *upload; /* during a turn, the turn's blob */
+    size_t awaited_bytes; /* what its next request lacked, or 0; see operation_wait_for_room */
     enum reply_mode reply_mode;
     bool mimics_redis; /* it came in on redis_port */
     bool is_local;     /* the client is on loopback or a Unix socket */
     bool authenticated;
     bool lacks_memory;        /* for the rest of its next request, which is to be refused */
     bool has_waited_to_write; /* so its next request does not wait again; see operation_must_wait */
+    bool needs_room_after_waiting; /* that request may fall short of room, and should not wait anew then */
+    bool has_counted_lookups; /* of its next request, in an attempt that fell short */
     bool closing;             /* after the reply that is being written */
     struct client client;
 };
@@ -83,6 +87,10 @@ static inline bool session_has_mail(const struct session *session) {
 
 static inline bool session_must_pause(const struct session_turn *turn) {
     return output_written_bytes(turn->out) >= turn->pause_at_bytes || turn->out->failed;
+}
+
+static inline struct claim *session_claim(const struct session *session) {
+    return &session->executor->claim;
 }
 
 /* Counts it, and logs it if it is new. `parent` is the command whose subcommand it would be, or empty. */

@@ -7,7 +7,12 @@
 #include "command/types/handlers.h"
 #include "service/stats.h"
 
-enum { BYTES_PER_WATCH = 192 };
+enum {
+    BYTES_PER_WATCH = 192,
+    /* A queued command is charged for malloc's header, and for a short reply or error, which EXEC cannot refuse. */
+    EXTRA_BYTES_PER_COMMAND = 16 + 24,
+    UNCLAIMED_BYTES = 8 << 10, /* a transaction this small is only charged, after its turn */
+};
 
 struct queued {
     struct list link;
@@ -19,13 +24,14 @@ struct queued {
 
 struct transaction {
     struct list queue;
-    size_t held_bytes;
+    size_t queued_bytes, watch_bytes;
     struct buffer watches;        /* of struct store_watch pointers */
     struct store_key_set stripes; /* of the keys that are queued or watched */
     size_t stored_bytes;          /* about what the queued commands store as whole items */
     size_t added_bytes;           /* the same, with what they add to collections */
     size_t key_count;
     size_t effects;       /* how many queued commands have any; a script counts as several */
+    size_t scratch_bytes; /* the most that one of its commands takes */
     bool needs_every_key; /* a queued command names none, and may touch any */
     bool has_script;
     bool may_add;
@@ -48,16 +54,22 @@ static struct store_watch *watch_at(const struct transaction *transaction, size_
     return ((struct store_watch **)(void *)transaction->watches.memory)[index];
 }
 
-void transaction_end(struct session *session) {
-    struct transaction *transaction = session->transaction;
-    if (!transaction) return;
-    for (size_t i = 0; i < count_watches(transaction); i++)
-        store_unwatch(session->executor->access, watch_at(transaction, i));
+static void drop_queue(struct transaction *transaction) {
     LIST_EACH(link, &transaction->queue) {
         struct queued *queued = CONTAINER_OF(link, struct queued, link);
         blob_release(queued->blob);
         free(queued);
     }
+    list_init(&transaction->queue);
+    transaction->queued_bytes = 0;
+}
+
+void transaction_end(struct session *session) {
+    struct transaction *transaction = session->transaction;
+    if (!transaction) return;
+    for (size_t i = 0; i < count_watches(transaction); i++)
+        store_unwatch(session->executor->access, watch_at(transaction, i));
+    drop_queue(transaction);
     buffer_free(&transaction->watches);
     free(transaction);
     session->transaction = NULL;
@@ -66,11 +78,19 @@ void transaction_end(struct session *session) {
 }
 
 size_t transaction_held_bytes(const struct transaction *transaction) {
-    return transaction->held_bytes;
+    return transaction->queued_bytes + transaction->watch_bytes;
 }
 
 void transaction_spoil(struct session *session) {
-    if (session->client.in_transaction) session->transaction->spoiled = true;
+    if (!session->client.in_transaction) return;
+    session->transaction->spoiled = true;
+    drop_queue(session->transaction);
+}
+
+/* False if the request falls short. */
+static bool claim_more(const struct call *call, size_t bytes) {
+    return transaction_held_bytes(call->session->transaction) + bytes <= UNCLAIMED_BYTES ||
+           claim_to_keep(call_claim(call), bytes);
 }
 
 static bool may_add(const struct command *command) {
@@ -100,12 +120,21 @@ static void note_additions(struct transaction *transaction, const struct call *c
 OUT_OF_LINE bool transaction_queue(const struct call *call) {
     struct transaction *transaction = call->session->transaction;
     if (!call->session->client.in_transaction || call->command->flags & COMMAND_NOT_QUEUED) return false;
+    if (transaction->spoiled) {
+        /* EXEC will refuse it, so there is no need to keep it. */
+        call->session->client.queued++;
+        reply_status(call->reply, "QUEUED");
+        return true;
+    }
     size_t bytes = sizeof(struct queued) + call->count * sizeof(struct bytes);
     for (size_t i = 0; i < call->count; i++)
         if (!set_value_lies_in(call->arguments[i], call->blob)) bytes += call->arguments[i].length;
+    size_t blob_bytes = call->blob ? blob_capacity(call->blob) : 0;
+    bool is_upload = call->blob == call->session->upload; /* which the client is charged for already */
+    if (!claim_more(call, bytes + EXTRA_BYTES_PER_COMMAND + (is_upload ? 0 : blob_bytes))) return true;
     struct queued *queued = malloc(bytes);
     if (!queued) {
-        transaction->spoiled = true;
+        transaction_spoil(call->session);
         call_fail_memory(call);
         return true;
     }
@@ -120,7 +149,9 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
     }
     list_append(&transaction->queue, &queued->link);
     call->session->client.queued++;
-    transaction->held_bytes += bytes + (call->blob ? blob_capacity(call->blob) : 0);
+    transaction->queued_bytes += bytes + EXTRA_BYTES_PER_COMMAND + blob_bytes;
+    transaction->scratch_bytes = size_max(transaction->scratch_bytes, execute_scratch_bytes(call));
+
     note_additions(transaction, call);
     transaction->key_count += call->key_count;
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->stripes, &call->keys[i]);
@@ -181,7 +212,8 @@ static bool visit_keys(const struct call *exec, void (*visit)(const struct call 
             selected >= 0 && selected < STORE_DATABASES)
             session->client.database = (uint8_t)selected;
         struct store_key key;
-        if (call.command->keys.first == 1 && call.command->keys.last == 1) {
+        struct scratch_mark mark = executor_mark_scratch(session->executor);
+        if (call.command->keys.first == 1 && call.command->keys.last == 1 && !(call.command->flags & COMMAND_HAS_DESTINATION)) {
             key = store_key(call.access, session_database(session), call.arguments[1]);
             call.keys = &key;
             call.key_count = 1;
@@ -189,6 +221,7 @@ static bool visit_keys(const struct call *exec, void (*visit)(const struct call 
             break;
         }
         if (call.key_count) visit(&call, context);
+        executor_free_scratch(session->executor, &mark);
     }
     if (session_database(session) != database) session->client.database = database;
     return has_memory;
@@ -202,17 +235,21 @@ bool transaction_must_wait(const struct call *exec) {
     const struct transaction *transaction = exec->session->transaction;
     if (transaction->spoiled) return false;
     /* Room is made ahead only for a large transaction, and then none of its keys may be evicted for it. */
+    struct scratch_mark mark = executor_mark_scratch(exec->session->executor);
     struct buffer keys = {0};
-    bool is_large = transaction->stored_bytes >= SLICED_WRITE_BYTES && visit_keys(exec, list_keys, &keys);
+    size_t list_bytes = (transaction->key_count + count_watches(transaction)) * sizeof(struct store_key);
+    bool is_large = transaction->stored_bytes >= SLICED_WRITE_BYTES && claim_if_spare(call_claim(exec), list_bytes) &&
+                    buffer_reserve(&keys, list_bytes) && visit_keys(exec, list_keys, &keys);
     for (size_t i = 0; is_large && i < count_watches(transaction); i++)
         buffer_append(&keys, store_watch_key(watch_at(transaction, i)), sizeof(struct store_key));
     struct operation operation = {.keys = (const void *)keys.memory,
                                   .key_count = buffer_length(&keys) / sizeof *exec->keys,
                                   .changes_keys = true};
-    struct write_size size = {transaction->held_bytes,
+    struct write_size size = {transaction->queued_bytes,
                               is_large && !keys.failed ? transaction->stored_bytes : 0};
-    bool must_wait = operation_must_wait(exec->session, &operation, size);
+    bool must_wait = !claim_fell_short(call_claim(exec)) && operation_must_wait(exec->session, &operation, size);
     buffer_free(&keys);
+    if (!must_wait) executor_free_scratch(exec->session->executor, &mark);
     return must_wait;
 }
 
@@ -261,27 +298,25 @@ static enum store_result admit(const struct call *exec, const struct transaction
                                    demand.new_items);
 }
 
+/* PUBLISH, SELECT and their like cannot be taken back. */
+static bool finish_if_irrevocable(void *context, const struct call *call) {
+    const struct transaction *transaction = context;
+    unsigned flags = call->command->flags;
+    bool is_final = flags & COMMAND_ACTS || !(call->key_count || flags & COMMAND_SCRIPTING);
+    if (is_final && transaction->effects > 1) store_finish_transaction(call->access);
+    return true;
+}
+
 /* Returns why the transaction was refused, if its first write was. Only reads have run then. */
 static enum store_result run_queue(const struct call *exec, struct transaction *transaction) {
     reply_array(exec->reply, exec->session->client.queued);
     LIST_EACH(link, &transaction->queue) {
         struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
-        bool has_keys = execute_find_keys(&call);
-        /* PUBLISH, SELECT and their like cannot be taken back. */
-        bool is_final = call.command->flags & COMMAND_ACTS ||
-                        !(call.key_count || call.command->flags & COMMAND_SCRIPTING);
-        if (is_final && transaction->effects > 1) store_finish_transaction(call.access);
-        if (has_keys) {
-            execute_command(&call);
-        } else {
-            call_fail_memory(&call);
-        }
+        execute_nested(&call, finish_if_irrevocable, transaction);
+        if (claim_fell_short(call_claim(exec))) break;
         enum store_result refusal = store_transaction_refusal(call.access);
         if (UNLIKELY(refusal != STORE_OK) && transaction->effects > 1) return refusal;
     }
-    /* Unused capacity counts against max_client_buffers too. */
-    struct buffer *out = exec->reply->out;
-    if (out->capacity > out->limit && !out->failed) buffer_resize(out, buffer_length(out) + 1);
     return STORE_OK;
 }
 
@@ -298,6 +333,19 @@ static void run_or_refuse(const struct call *exec, struct transaction *transacti
                     : "the system has no memory left");
 }
 
+static void guess_reply(const struct call *call, void *bytes) {
+    bool only_adds = may_add(call->command) && !(call->command->flags & COMMAND_STORES) && call->command->keys.last == 1;
+    if (!only_adds) *(size_t *)bytes += execute_guess_reply_bytes(call);
+}
+
+/* Claims what no command of the transaction may lack once the first has written. False if EXEC falls short. */
+static bool claim_for_queue(const struct call *exec, const struct transaction *transaction) {
+    if (!claim_set_aside(call_claim(exec), transaction->scratch_bytes)) return false;
+    size_t reply_bytes = 0;
+    return (transaction->effects == 0 && !transaction->needs_every_key) || execute_has_ample_room(exec) ||
+           (visit_keys(exec, guess_reply, &reply_bytes) && execute_claim_ahead(exec, reply_bytes));
+}
+
 void command_exec(struct call *call) {
     struct transaction *transaction = call->session->transaction;
     if (!call->session->client.in_transaction) {
@@ -309,6 +357,7 @@ void command_exec(struct call *call) {
         transaction_end(call->session);
         return;
     }
+    if (!claim_for_queue(call, transaction)) return;
     if (transaction->has_script) store_lock_for_script(call->access);
     if (transaction->needs_every_key) {
         store_lock_all(call->access);
@@ -322,7 +371,7 @@ void command_exec(struct call *call) {
     }
     store_unlock(call->access);
     if (transaction->has_script) store_unlock(call->access);
-    transaction_end(call->session);
+    if (!claim_fell_short(call_claim(call))) transaction_end(call->session);
 }
 
 void command_watch(struct call *call) {
@@ -332,6 +381,9 @@ void command_watch(struct call *call) {
     }
     struct transaction *transaction = open_transaction(call);
     if (!transaction) return;
+    size_t bytes = call->key_count * BYTES_PER_WATCH;
+    for (size_t i = 0; i < call->key_count; i++) bytes += call->keys[i].name.length;
+    if (!claim_more(call, bytes)) return;
     for (size_t i = 0; i < call->key_count; i++) {
         bool has_room = buffer_reserve(&transaction->watches, sizeof(struct store_watch *)) != NULL;
         struct store_watch *watch = has_room ? store_watch(call->access, &call->keys[i]) : NULL;
@@ -341,7 +393,7 @@ void command_watch(struct call *call) {
         }
         buffer_append(&transaction->watches, (const void *)&watch, sizeof(struct store_watch *));
         store_key_set_add(&transaction->stripes, &call->keys[i]);
-        transaction->held_bytes += BYTES_PER_WATCH + call->keys[i].name.length;
+        transaction->watch_bytes += BYTES_PER_WATCH + call->keys[i].name.length;
     }
     reply_ok(call->reply);
 }

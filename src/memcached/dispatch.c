@@ -64,13 +64,33 @@ static inline struct operation operation_of(const struct memcached_call *call) {
     };
 }
 
-static inline void run(const struct memcached_call *call, struct operation *operation) {
+/* False if the request is to be run again. */
+OUT_OF_LINE static bool handle_shortfall(const struct memcached_call *call, const char *name) {
+    struct claim *claim = &call->executor->claim;
+    operation_conclude_rerun(call->session);
+    if (call->out->failed) claim_note_failed_reply(claim);
+    if (!claim_fell_short(claim)) return true;
+    if (operation_retry(call->session, name)) return false;
+    command_counter_reject(&call->executor->commands, name);
+    if (call->request->is_binary) {
+        memcached_binary_refuse(call, MEMCACHED_STATUS_NO_MEMORY);
+    } else {
+        memcached_answer(call, MEMCACHED_NO_CLIENT_ROOM_ERROR);
+    }
+    return true;
+}
+
+/* False if the request has to wait for room. */
+static inline bool run(const struct memcached_call *call, struct operation *operation) {
+    enum memcached_action action = call->request->action;
     atomic_store_explicit(&call->session->client.last_command, operation->name, memory_order_relaxed);
-    if (handlers[call->request->action].is_meta && !call->request->is_binary)
-        executor_count(call->executor, SERVICE_MEMCACHED_META, 1);
+    if (handlers[action].is_meta && !call->request->is_binary) executor_count(call->executor, SERVICE_MEMCACHED_META, 1);
+    /* The handlers that read a key write their reply before they change its deadline. */
+    call->executor->claim.reply_is_final = handlers[action].use != READS_KEY;
     operation_begin(call->executor, operation);
-    handlers[call->request->action].run[call->request->is_binary](call);
+    handlers[action].run[call->request->is_binary](call);
     operation_end(call->executor, operation);
+    return LIKELY(!call->executor->claim.is_used) || handle_shortfall(call, operation->name);
 }
 
 OUT_OF_LINE static bool execute_with_care(const struct memcached_call *call, struct bytes *value) {
@@ -81,10 +101,10 @@ OUT_OF_LINE static bool execute_with_care(const struct memcached_call *call, str
     struct write_size size = {request->consumed, stores ? value->length : 0};
     if (extends) size.stored_bytes += set_peek_length(call->access, call->key);
     if (operation_must_wait(call->session, &operation, size)) return false;
-    if (stores && !extends) operation.blob = set_stage_value(call->access, call->session->upload, value);
-    run(call, &operation);
+    if (stores && !extends) operation.blob = operation_stage_value(call->session, value);
+    bool has_run = run(call, &operation);
     blob_release(operation.blob);
-    return true;
+    return has_run;
 }
 
 bool memcached_execute(const struct memcached_call *call, struct bytes *value) {
@@ -92,8 +112,7 @@ bool memcached_execute(const struct memcached_call *call, struct bytes *value) {
         service_throttles_writes(call->executor->service))
         return execute_with_care(call, value);
     struct operation operation = operation_of(call);
-    run(call, &operation);
-    return true;
+    return run(call, &operation);
 }
 
 /* Even to a request that said noreply. */

@@ -142,7 +142,7 @@ static enum memcached_outcome compare_and_put(const struct memcached_call *call)
 static enum memcached_outcome prepend(const struct memcached_call *call, const struct store_item *item) {
     struct bytes part = call->request->value;
     size_t length = part.length + item->value.length;
-    char *joined = malloc(length + 1);
+    char *joined = claim_scratch(&call->executor->claim, length) ? malloc(length + 1) : NULL;
     if (!joined) return OUTCOME_NO_ROOM;
     bytes_copy(bytes_copy(joined, part), item->value);
     enum memcached_outcome outcome = put(call, (struct bytes){joined, length}, item->metadata, CAUSE_APPEND);

@@ -148,6 +148,10 @@ static void answer_item(const struct memcached_call *call, struct fetch_answer *
         shown.ttl_set_by = 'T';
     }
     memcached_reply_meta(call->out, request, sends_value(request, item->version) ? "VA" : "HD", &shown);
+    if (UNLIKELY(call->out->failed)) {
+        if (shown.is_won) store_release(call->access, call->key); /* the client will not learn of its win */
+        return;
+    }
     /* Last, because it may remove the item. With no memory for the new deadline the old one stays. */
     if (touches) (void)memcached_touch(call, item->metadata);
 }

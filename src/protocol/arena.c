@@ -16,26 +16,36 @@ OUT_OF_LINE void *request_arena_grow(struct request_arena *arena, size_t size) {
     if (size > SIZE_MAX / 2) return NULL;
     size_t taken = (size / REQUEST_ARENA_ALIGNMENT + 1) * REQUEST_ARENA_ALIGNMENT;
     size_t capacity = taken > USUAL_CAPACITY ? taken : USUAL_CAPACITY;
+    if (arena->payer && !arena->payer->pay(arena->payer, capacity, capacity)) return NULL;
     struct arena_block *block = malloc(sizeof *block + capacity);
     if (!block) return NULL;
     block->older = arena->blocks;
     block->capacity = capacity;
-    *arena = (struct request_arena){block, block->memory + taken, capacity - taken};
+    *arena = (struct request_arena){block, block->memory + taken, capacity - taken, arena->payer};
     return block->memory;
 }
 
-void request_arena_reset(struct request_arena *arena) {
+static void free_newest_block(struct request_arena *arena) {
     struct arena_block *block = arena->blocks;
-    while (block && (block->older || block->capacity > USUAL_CAPACITY)) {
-        struct arena_block *older = block->older;
-        free(block);
-        block = older;
-    }
-    *arena = (struct request_arena){block, block ? block->memory : NULL, block ? block->capacity : 0};
+    arena->blocks = block->older;
+    free(block);
+}
+
+void request_arena_rewind(struct request_arena *arena, const struct request_arena *mark) {
+    while (arena->blocks != mark->blocks) free_newest_block(arena);
+    *arena = *mark;
+}
+
+void request_arena_reset(struct request_arena *arena) {
+    while (arena->blocks && (arena->blocks->older || arena->blocks->capacity > USUAL_CAPACITY))
+        free_newest_block(arena);
+    struct arena_block *kept = arena->blocks;
+    arena->free = kept ? kept->memory : NULL;
+    arena->room = kept ? kept->capacity : 0;
 }
 
 void request_arena_free(struct request_arena *arena) {
     request_arena_reset(arena);
     free(arena->blocks);
-    *arena = (struct request_arena){0};
+    *arena = (struct request_arena){.payer = arena->payer};
 }

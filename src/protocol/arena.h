@@ -3,7 +3,7 @@
 
 #include <stddef.h>
 
-#include "base/compiler.h"
+#include "base/buffer.h"
 
 enum { REQUEST_ARENA_ALIGNMENT = 8 };
 
@@ -13,6 +13,7 @@ struct request_arena {
     struct arena_block *blocks; /* the newest first */
     char *free;
     size_t room; /* bytes at `free`; a multiple of the alignment */
+    struct payer *payer; /* is asked before a block is added; or NULL */
 };
 
 void *request_arena_grow(struct request_arena *arena, size_t size);
@@ -26,6 +27,9 @@ static inline void *request_arena_allocate(struct request_arena *arena, size_t s
     arena->room -= taken;
     return memory;
 }
+
+/* Frees what was allocated since `mark`, an earlier copy of the arena, was taken. */
+void request_arena_rewind(struct request_arena *arena, const struct request_arena *mark);
 
 /* Forgets all requests, and gives back all but a little memory. */
 void request_arena_reset(struct request_arena *arena);

@@ -61,7 +61,7 @@ static enum request_result split(struct parsing *parsing, struct bytes line) {
     size_t most_words = 1;
     for (size_t i = 0; i < line.length; i++) most_words += is_space(line.data[i]);
     struct bytes *words = parsing_allocate(parsing, most_words * sizeof *words + line.length);
-    if (!words) return REQUEST_FATAL;
+    if (!words) return REQUEST_REFUSED;
     struct cursor cursor = {line.data, line.data + line.length, (char *)(words + most_words)};
     uint32_t count = 0;
     for (;;) {

@@ -37,5 +37,5 @@ enum memcached_result memcached_parse(struct memcached_parser *parser, const str
 /* After MEMCACHED_INCOMPLETE. The block's line end counts with the value. */
 static inline struct request_outline memcached_outline(const struct memcached_parser *parser) {
     if (!parser->awaited) return (struct request_outline){0};
-    return (struct request_outline){parser->head_bytes, parser->awaited - parser->head_bytes, 0};
+    return (struct request_outline){parser->head_bytes, parser->awaited - parser->head_bytes, 0, 0};
 }

@@ -33,8 +33,9 @@ OUT_OF_LINE void output_attach(struct buffer *out, struct bytes value, struct bl
     struct output *output = CONTAINER_OF(out, struct output, text);
     if (!output->attachments) output->attachments = calloc(1, sizeof *output->attachments);
     struct attachments *attachments = output->attachments;
-    if (attachments) attachments->queue.limit = out->limit;
-    if (!attachments || !buffer_reserve(&attachments->queue, sizeof(struct attachment))) {
+    if (attachments) attachments->queue.payer = out->payer;
+    if (!attachments || out->failed || !buffer_reserve(&attachments->queue, sizeof(struct attachment))) {
+        if (attachments) attachments->queue.failed = false;
         out->failed = true;
         return;
     }
@@ -143,6 +144,18 @@ void output_free_attachments(struct output *output) {
     free(attachments);
     output->attachments = NULL;
     output->attached_bytes = 0;
+}
+
+static void trim(struct buffer *buffer) {
+    enum { KEPT_ROOM_BYTES = 4 << 10 };
+    size_t capacity = buffer_length(buffer) + KEPT_ROOM_BYTES;
+    if (buffer->capacity > 2 * capacity || buffer->capacity > capacity + (size_t)64 * KEPT_ROOM_BYTES)
+        buffer_shrink(buffer, capacity);
+}
+
+void output_trim(struct output *output) {
+    trim(&output->text);
+    if (output->attachments) trim(&output->attachments->queue);
 }
 
 size_t output_held_bytes(const struct output *output) {

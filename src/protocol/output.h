@@ -54,6 +54,9 @@ void output_move_attachments(struct output *to, struct output *from);
 /* Lets go of its values. The text stays, and is no longer fit to be sent. */
 void output_free_attachments(struct output *output);
 
+/* Gives back the memory that its contents do not need, unless that is little. */
+void output_trim(struct output *output);
+
 /* Its own memory, without the blobs. */
 size_t output_held_bytes(const struct output *output);
 

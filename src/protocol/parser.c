@@ -36,5 +36,5 @@ enum request_result request_parse(struct request_parser *parser, const struct re
 
 struct request_outline request_outline(const struct request_parser *parser, struct bytes input) {
     bool is_resp = parser->skipping == SKIPPING_NOTHING && parser->scanned > 0 && input.data[0] == '*';
-    return is_resp ? resp_outline(parser, input) : (struct request_outline){0};
+    return is_resp ? resp_outline(parser, input) : (struct request_outline){.arguments = parser->arguments};
 }

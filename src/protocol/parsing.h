@@ -50,7 +50,7 @@ enum request_result parsing_reject_http(struct parsing *parsing);
 /* Memory for the request's arguments, or NULL with an error. */
 static inline void *parsing_allocate(struct parsing *parsing, size_t size) {
     void *memory = request_arena_allocate(parsing->arena, size);
-    if (UNLIKELY(!memory)) parsing_fail(parsing, "ERR out of memory for the request's arguments");
+    if (UNLIKELY(!memory)) failure_set(parsing->error, "ERR out of memory for the request's arguments");
     return memory;
 }
 

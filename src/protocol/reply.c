@@ -282,3 +282,28 @@ void reply_map(struct reply *reply, size_t pairs) {
     else
         append_header(reply->out, '%', (int64_t)pairs);
 }
+
+struct reply_mark reply_begin_set(struct reply *reply) {
+    struct reply_mark mark = reply_mark(reply);
+    if (reply->framing == FRAMING_LINE) open_json(reply, SIZE_MAX, false);
+    return mark;
+}
+
+void reply_end_set(struct reply *reply, const struct reply_mark *mark, size_t count) {
+    struct buffer *out = reply->out;
+    if (out->failed) return;
+    if (reply->framing == FRAMING_LINE) {
+        if (count) buffer_truncate(out, buffer_length(out) - strlen(","));
+        reply->depth--;
+        append_json(reply, bytes_of("]"));
+        return;
+    }
+    char header[MAX_HEADER_BYTES];
+    size_t length = (size_t)(write_header(header, reply->framing == FRAMING_RESP2 ? '*' : '~', (int64_t)count) - header);
+    char *end = buffer_reserve(out, length);
+    if (!end) return;
+    char *start = end - (buffer_length(out) - mark->length);
+    memmove(start + length, start, (size_t)(end - start));
+    memcpy(start, header, length);
+    buffer_commit(out, length);
+}

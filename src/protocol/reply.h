@@ -109,6 +109,10 @@ static inline struct reply_mark reply_mark(const struct reply *reply) {
     return mark;
 }
 
+/* For a set whose count is known only after its members have been written, with reply_string. */
+struct reply_mark reply_begin_set(struct reply *reply);
+void reply_end_set(struct reply *reply, const struct reply_mark *mark, size_t count);
+
 static inline void reply_rewind(struct reply *reply, const struct reply_mark *mark) {
     output_detach(reply->out, mark->attached_bytes);
     buffer_truncate(reply->out, mark->length);

@@ -51,10 +51,11 @@ struct request {
     size_t consumed;     /* bytes of input that are done with; set with every result */
 };
 
-/* A request that has come as far as a value of known length. All zeros for any other. */
+/* A request that has come as far as a value of known length. For any other, the three sizes are 0. */
 struct request_outline {
     size_t head_bytes, value_bytes;
     size_t tail_bytes; /* a guess, if more arguments follow */
+    size_t arguments;  /* of any request: how many it declares, or has shown so far */
 };
 
 struct request_input {

@@ -124,14 +124,13 @@ static enum request_result parse_from_start(struct parsing *parsing) {
         return refuse_count(parsing, at, count);
 
     /* A count gets memory only once there are bytes enough to fill it. */
-    struct bytes *arguments = NULL;
-    if (LIKELY(least_bytes <= (size_t)(parsing->end - at))) {
-        arguments = parsing_allocate(parsing, (size_t)count * sizeof *arguments);
-        if (UNLIKELY(!arguments)) return REQUEST_FATAL;
-        parsing->request->arguments = arguments;
-        parsing->request->count = (uint32_t)count;
-    }
-    return read_arguments(parsing, at, (uint32_t)count, arguments);
+    bool may_be_whole = least_bytes <= (size_t)(parsing->end - at);
+    struct bytes *arguments =
+        LIKELY(may_be_whole) ? parsing_allocate(parsing, (size_t)count * sizeof *arguments) : NULL;
+    parsing->request->arguments = arguments;
+    parsing->request->count = (uint32_t)count;
+    enum request_result outcome = read_arguments(parsing, at, (uint32_t)count, arguments);
+    return UNLIKELY(!arguments) && outcome == REQUEST_READY ? REQUEST_REFUSED : outcome;
 }
 
 /* A request that comes in pieces is checked as they come, and read once more when it is whole. */
@@ -148,12 +147,12 @@ enum request_result resp_parse(struct parsing *parsing) {
 
 struct request_outline resp_outline(const struct request_parser *parser, struct bytes input) {
     enum { USUAL_OPTION_BYTES = 24 };
-    const char *at = input.data + parser->scanned;
-    uint64_t length = 0;
-    if (read_length(&at, input.data + input.length, &length) != HEADER_READ)
-        return (struct request_outline){0};
+    const char *start = input.data, *end = start + input.length, *at = start + parser->scanned;
+    uint64_t count = 0, length = 0;
+    read_number(&start, end, &count);
+    if (read_length(&at, end, &length) != HEADER_READ) return (struct request_outline){.arguments = (size_t)count};
     return (struct request_outline){(size_t)(at - input.data), (size_t)length,
-                                    2 + (size_t)(parser->arguments - 1) * USUAL_OPTION_BYTES};
+                                    2 + (size_t)(parser->arguments - 1) * USUAL_OPTION_BYTES, (size_t)count};
 }
 
 /* "$<1 to 4 digits>\r\n<bytes>\r\n". Returns what follows, or NULL for anything else. */

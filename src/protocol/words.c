@@ -133,6 +133,20 @@ static inline const char *read_plain(const struct parsing *parsing, const char *
     return at;
 }
 
+/* Blanks inside quotes make this an upper bound. */
+OUT_OF_LINE static size_t count_most_words(const char *at, const char *end) {
+    size_t count = 0;
+    for (; at < end && count < REQUEST_MAX_ARGUMENTS; count++)
+        at = skip_blanks(scan_until(at, end, ends_plain_word), end);
+    return count;
+}
+
+/* A long line has been measured, so the number of its words is known. */
+static uint32_t count_words(const struct parsing *parsing, uint32_t so_far, const char *at, const char *end) {
+    bool is_measured = parsing->parser->measured == (size_t)(end - parsing->start);
+    return is_measured ? parsing->parser->arguments : so_far + (uint32_t)count_most_words(at, end);
+}
+
 enum request_result words_split(struct parsing *parsing, const char *end) {
     const char *at = skip_blanks(parsing->start, end);
     if (at == end || *at == '#') return REQUEST_SKIPPED;
@@ -141,7 +155,8 @@ enum request_result words_split(struct parsing *parsing, const char *end) {
     if (UNLIKELY(!words)) return REQUEST_REFUSED;
     do {
         if (UNLIKELY(count == capacity)) {
-            capacity *= 2;
+            capacity = count_words(parsing, count, at, end);
+            if (capacity <= count) capacity = 2 * count;
             struct bytes *more = parsing_allocate(parsing, capacity * sizeof *words);
             if (!more) return REQUEST_REFUSED;
             words = memcpy(more, words, count * sizeof *words);

@@ -26,6 +26,7 @@ struct connection {
     struct input input;       /* only what could not be dealt with at once, */
     struct output output;     /* in both */
     size_t loose_share_bytes; /* at its last recount; see struct loose_values */
+    int64_t unread_since_ms;  /* since when none of `output` has gone out; 0: not known */
     struct session session;
     const struct listener *listener;
     struct handshake *handshake; /* until TLS is established */

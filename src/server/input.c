@@ -16,6 +16,10 @@ enum {
     MOST_HEAD_BYTES = 4 << 10,
     MOST_TAIL_BYTES = 256,
     GROWTH_SHARE = 8,
+    MOST_GROWTH_SHARE_OF_BUDGET = 64,
+    /* About what running a request takes for each argument. Uploads reserve that too, so that those which are let
+     * in together can also all be run. */
+    BYTES_PER_ARGUMENT = 64,
     PACE_CHECK_MS = 1000,
     LEAST_BYTES_PER_CHECK = 64 << 10,
     MOST_SLOW_CHECKS = 5,
@@ -43,21 +47,31 @@ static void restart_pace(struct input *input, const struct executor *executor) {
     input->upload->length_at_check = input_contents(input).length;
 }
 
-static bool reserve(struct input *input, struct session *session, size_t bytes) {
+/* Makes sure that the input may take `bytes` in all. False if it has to wait, or memory is short. */
+static bool reserve(struct input *input, struct session *session, size_t bytes, size_t arguments) {
     struct executor *executor = session->executor;
     struct clients *clients = &executor->service->clients;
     size_t budget = executor->options.max_client_buffers;
     if (!input->upload && (input->upload = malloc(sizeof *input->upload)))
         *input->upload = (struct upload){.claim = {.wake = session_wake, .context = session}};
-    input->buffer.failed |= !input->upload;
-    if (!input->upload) return false;
+    struct upload *upload = input->upload;
+    input->buffer.failed |= !upload;
+    if (!upload) return false;
     if (bytes <= most_unreserved_bytes(executor) && !input_is_queued(input)) return true;
     /* Overwriting is the quickest way to leave values to stalled readers. */
     clients_recount_if_due(clients, store_loose_bytes(executor->service->store), budget);
-    if (!uploads_reserve(uploads_of(executor), &input->upload->claim, bytes,
-                         clients->held_bytes + clients->queued_bytes, budget))
+    bool has_share = uploads_reserve(uploads_of(executor), &upload->claim, bytes + arguments * BYTES_PER_ARGUMENT,
+                                     clients_used_bytes(clients), budget);
+    session->client.waits_to_upload = !has_share;
+    if (!has_share) {
+        budget_leave_queue(clients, &session->client);
+        upload->lacks_room = false;
         return false;
-    executor_tick(executor);
+    }
+    upload->lacks_room = !claim_for_upload(&executor->claim, &session->client,
+                                           size_excess(bytes, input->buffer.capacity), executor_tick(executor));
+    if (upload->lacks_room) return false;
+    upload->reserved_bytes = bytes;
     restart_pace(input, executor);
     return true;
 }
@@ -75,12 +89,13 @@ static struct input_space refuse_for_memory(struct input *input, struct session 
 }
 
 /* For a request whose size is not known, or that has many values. */
-static struct input_space space_in_buffer(struct input *input, struct session *session) {
+static struct input_space space_in_buffer(struct input *input, struct session *session, size_t arguments) {
     struct buffer *buffer = &input->buffer;
     size_t length = buffer_length(buffer);
     if (buffer->capacity - buffer->end <= UNRESERVED_BYTES || input_is_queued(input)) {
-        size_t capacity = length + size_max(length / GROWTH_SHARE, WORKER_READ_BYTES);
-        if (!reserve(input, session, capacity)) return (struct input_space){0};
+        size_t most_growth = session->executor->options.max_client_buffers / MOST_GROWTH_SHARE_OF_BUDGET;
+        size_t capacity = length + size_max(size_min(length / GROWTH_SHARE, most_growth), WORKER_READ_BYTES);
+        if (!reserve(input, session, capacity, arguments)) return (struct input_space){0};
         buffer_resize(buffer, capacity);
         if (buffer->failed) return (struct input_space){0};
     }
@@ -89,12 +104,12 @@ static struct input_space space_in_buffer(struct input *input, struct session *s
 }
 
 static struct input_space move_to_blob(struct input *input, struct session *session, size_t bytes) {
-    if (!reserve(input, session, bytes)) return (struct input_space){0};
+    if (!reserve(input, session, bytes, 0)) return (struct input_space){0};
     struct upload *upload = input->upload;
     upload->blob = store_create_blob(session->executor->access, bytes);
     if (!upload->blob) {
         /* From a buffer it still reaches the store, which evicts for it. */
-        struct input_space space = space_in_buffer(input, session);
+        struct input_space space = space_in_buffer(input, session, 0);
         return input->buffer.failed ? refuse_for_memory(input, session) : space;
     }
     upload->blob_length = buffer_length(&input->buffer);
@@ -119,7 +134,7 @@ struct input_space input_find_space(struct input *input, struct session *session
             return (struct input_space){NULL, size_max(bytes / BELIEVED_SHARE - length, ROUND_SHORT_BYTES)};
         }
         if (length >= most_unreserved_bytes(session->executor) || input->upload)
-            return space_in_buffer(input, session);
+            return space_in_buffer(input, session, outline.arguments);
         if (is_tight(session->executor)) return (struct input_space){NULL, ROUND_SHORT_BYTES};
     } else if (length >= BUFFERS_LARGE_BYTES) {
         char *data = buffer_reserve(&input->buffer, WORKER_READ_BYTES);
@@ -160,9 +175,11 @@ static void end_upload(struct input *input, struct worker *worker) {
     blob_release(input->upload->blob);
     /* Before the next upload is let in, or for a moment both would count. */
     clients_charge(&executor->service->clients, client,
-                   size_excess(counter_read(&client->held_bytes), claim->bytes),
+                   size_excess(counter_read(&client->held_bytes), input->upload->reserved_bytes),
                    executor->options.max_client_buffers);
     uploads_release(uploads_of(executor), claim);
+    client->waits_to_upload = false;
+    if (input->upload->lacks_room) budget_leave_queue(&executor->service->clients, client);
     free(input->upload);
     input->upload = NULL;
 }
@@ -210,8 +227,8 @@ bool input_check_pace(struct input *input, struct worker *worker, int64_t *check
     if (store_now_ms(executor->access) >= upload->check_at_ms) {
         struct bytes contents = input_contents(input);
         bool is_in_the_way = contents.length - upload->length_at_check < LEAST_BYTES_PER_CHECK &&
-                             uploads_are_waiting(uploads_of(executor));
-        if (is_in_the_way && contents.length <= upload->claim.bytes / HARDLY_BEGUN_SHARE) {
+                             (uploads_are_waiting(uploads_of(executor)) || executor->service->clients.first_waiter);
+        if (is_in_the_way && contents.length <= upload->reserved_bytes / HARDLY_BEGUN_SHARE) {
             move_to_buffer(input, worker, contents);
             end_upload(input, worker);
             return true;

@@ -20,6 +20,8 @@ struct upload {
     struct blob *blob;
     size_t blob_length, blob_capacity;
     struct upload_claim claim;
+    size_t reserved_bytes; /* for the input itself */
+    bool lacks_room;       /* it has its share among the uploads, and waits in the budget's queue */
     int64_t check_at_ms; /* see input_check_pace */
     size_t length_at_check;
     unsigned slow_checks;
@@ -34,7 +36,7 @@ static inline struct blob *input_blob(const struct input *input) {
 }
 
 static inline bool input_is_queued(const struct input *input) {
-    return UNLIKELY(input->upload) && input->upload->claim.is_queued;
+    return UNLIKELY(input->upload) && (input->upload->claim.is_queued || input->upload->lacks_room);
 }
 
 /* What can run next. With a blob, more may lie behind it in the buffer. */

@@ -11,6 +11,8 @@ enum {
     MOST_UNSENT_BYTES = 64 << 20,
     MOST_UNRUN_BYTES = 64 << 20,
     MOST_UNSENT_BYTES_BEFORE_AUTH = 4 << 10,
+    CROWDED_SEND_BYTES = 16 << 10,
+    NOT_READING_MS = 1000,
     HANG_UP_CHECK_MS = 50,
     LINGER_MS = 1000,
 };
@@ -66,12 +68,56 @@ static void charge(struct connection *connection) {
     session_charge(&connection->session, input_bytes + output_bytes);
 }
 
+static bool is_crowded(const struct connection *connection) {
+    const struct executor *executor = &connection->worker->executor;
+    return budget_is_crowded(&executor->service->clients, executor->options.max_client_buffers);
+}
+
+/* Sends replies that have had to wait for the socket. */
+static bool send_backlog(struct connection *connection) {
+    struct output *output = &connection->output;
+    size_t unsent = output_length(output);
+    if (!serving_send(connection, output)) return false;
+    if (output_length(output) == unsent) return true;
+    counter_add(&connection->session.client.progress_bytes, size_excess(unsent, output_length(output)));
+    connection->unread_since_ms = 0;
+    if (is_crowded(connection) && buffer_length(&output->text) < output->text.capacity / 2) output_trim(output);
+    return true;
+}
+
+/* Why a client that has unsent replies is not run. */
+enum hold {
+    HOLD_NONE,
+    HOLD_READER,  /* the budget is short, and the client is reading, so its replies will make room */
+    HOLD_WRITER,  /* likewise, but it may not read until it has sent all, so its requests are taken in */
+    HOLD_AT_CAP,  /* until it reads */
+};
+
+OUT_OF_LINE static enum hold find_hold(struct connection *connection, size_t input_bytes) {
+    struct executor *executor = &connection->worker->executor;
+    const struct clients *clients = &executor->service->clients;
+    size_t unsent = output_length(&connection->output), awaited_bytes = connection->session.awaited_bytes;
+    if (unsent >= MOST_UNSENT_BYTES) return HOLD_AT_CAP;
+    bool is_short = is_crowded(connection);
+    if (awaited_bytes) {
+        is_short |= clients_used_bytes(clients) + 2 * awaited_bytes > executor->options.max_client_buffers / 8 * 7;
+    } else if (connection->input.is_incomplete) {
+        return HOLD_NONE; /* only the session can tell when the request is whole */
+    }
+    if (!is_short) return HOLD_NONE;
+    int64_t now_ms = executor_tick(executor);
+    if (!connection->unread_since_ms) connection->unread_since_ms = now_ms;
+    if (now_ms - connection->unread_since_ms < NOT_READING_MS) return HOLD_READER;
+    /* Its requests or its replies have to pile up. Let the smaller pile grow. */
+    return !awaited_bytes && unsent < input_bytes ? HOLD_NONE : HOLD_WRITER;
+}
+
 /* ---- Ending ---- */
 
 bool serving_flush(struct connection *connection) {
     connection->state = CONNECTION_FLUSHING;
     input_free(&connection->input, connection->worker);
-    if (!serving_send(connection, &connection->output)) return false;
+    if (!send_backlog(connection)) return false;
     charge(connection);
     if (connection_has_unsent(connection))
         return connection_watch(connection, true) && watcher_set_timer(&connection->watcher, STORE_NEVER);
@@ -91,14 +137,20 @@ static bool run_and_send(struct connection *connection, struct session_turn *tur
     size_t unsent = output_length(&connection->output);
     struct output *output = unsent ? &connection->output : &worker->replies;
     turn->out = &output->text;
-    turn->out->limit = worker->executor.options.max_client_buffers;
+    turn->out->payer = &worker->executor.claim.for_replies;
     turn->out->takes_attachments = true;
-    turn->pause_at_bytes = unsent + (session_needs_auth(&connection->session) ? MOST_UNSENT_BYTES_BEFORE_AUTH
-                                                                              : WORKER_SEND_BYTES);
+    turn->charged_output_bytes = unsent ? output_held_bytes(output) : 0;
+    turn->pause_at_bytes = unsent + WORKER_SEND_BYTES;
+    if (is_crowded(connection)) {
+        /* What the worker's buffer holds without growing is not claimed, and the client may be left with it. */
+        if (!unsent) output_trim(output);
+        turn->pause_at_bytes = unsent + CROWDED_SEND_BYTES;
+    }
+    if (session_needs_auth(&connection->session)) turn->pause_at_bytes = unsent + MOST_UNSENT_BYTES_BEFORE_AUTH;
     turn->congested = unsent >= WORKER_SEND_BYTES;
     turn->has_unsent = connection_has_unsent(connection);
     *status = session_run(&connection->session, turn);
-    if (LIKELY(*status == SESSION_IDLE && !unsent && !turn->out->failed) &&
+    if (LIKELY(*status == SESSION_IDLE && !unsent && !turn->out->failed && !worker->executor.claim.claimed_bytes) &&
         round_take_replies(&worker->round, connection, connection->transport.socket, output))
         return true;
     bool is_alive =
@@ -117,8 +169,8 @@ static bool run_and_send(struct connection *connection, struct session_turn *tur
 
 /* When to look at the connection again if its socket stays quiet. */
 static int64_t delay_ms_after(const struct connection *connection, const struct session_turn *turn,
-                              enum session_status status) {
-    if (status == SESSION_BUSY && output_length(&connection->output) < MOST_UNSENT_BYTES) return 0;
+                              enum session_status status, enum hold hold) {
+    if (status == SESSION_BUSY) return hold == HOLD_NONE ? 0 : hold == HOLD_AT_CAP ? STORE_NEVER : BUDGET_POLL_MS;
     if (LIKELY(status != SESSION_BLOCKED)) return STORE_NEVER;
     int64_t delay_ms = turn->wake_at_ms == STORE_NEVER
                            ? STORE_NEVER
@@ -127,13 +179,15 @@ static int64_t delay_ms_after(const struct connection *connection, const struct 
     return connection->transport.input_ended ? time_min(delay_ms, HANG_UP_CHECK_MS) : delay_ms;
 }
 
-static bool wants_input(const struct connection *connection, enum session_status status, int64_t delay_ms) {
+static bool wants_input(const struct connection *connection, enum session_status status, enum hold hold) {
     const struct input *input = &connection->input;
     if (LIKELY(status == SESSION_IDLE)) return !input_is_queued(input);
     if (input->upload) return false;
+    bool is_in_queue = status == SESSION_BLOCKED && connection->session.awaited_bytes;
+    if (is_in_queue || hold == HOLD_READER) return buffer_length(&input->buffer) < ROUND_SHORT_BYTES;
     /* While it can go on by itself, more input would only pile up. */
     const struct task *task = connection->session.task;
-    bool goes_on = (status == SESSION_BUSY && delay_ms == 0) || (task && task->ends_by_itself);
+    bool goes_on = (status == SESSION_BUSY && hold == HOLD_NONE) || (task && task->ends_by_itself);
     size_t most_bytes = goes_on ? WORKER_READ_BYTES : MOST_UNRUN_BYTES;
     return buffer_length(&input->buffer) <
            (session_needs_auth(&connection->session) ? ROUND_SHORT_BYTES : most_bytes);
@@ -141,6 +195,8 @@ static bool wants_input(const struct connection *connection, enum session_status
 
 OUT_OF_LINE static bool watch_upload(struct connection *connection, int64_t *delay_ms) {
     int64_t check_at_ms = STORE_NEVER;
+    if (connection->input.upload->lacks_room) *delay_ms = BUDGET_POLL_MS;
+    if (input_is_queued(&connection->input)) return true;
     if (!input_check_pace(&connection->input, connection->worker, &check_at_ms))
         return fail_for_memory(connection, "its request has stalled, and others wait for max_client_buffers");
     if (check_at_ms != STORE_NEVER)
@@ -157,17 +213,22 @@ bool serving_run(struct connection *connection, struct bytes fresh) {
     if (UNLIKELY(connection->session.tracker))
         tracking_note_unsent(&connection->session, most_unsent_bytes(connection));
     enum session_status status = SESSION_BUSY;
-    for (int sends = 0; sends < SENDS_PER_TURN && output_length(&connection->output) < MOST_UNSENT_BYTES;
-         sends++) {
+    enum hold hold = HOLD_NONE;
+    for (int sends = 0; sends < SENDS_PER_TURN; sends++) {
+        if (UNLIKELY(output_length(&connection->output)) &&
+            (hold = find_hold(connection, turn.input.bytes.length)) != HOLD_NONE)
+            break;
         if (!run_and_send(connection, &turn, &status)) return false;
-        if (LIKELY(status != SESSION_BUSY) || connection->session.task || turn.is_over) break;
+        /* After a claim, the client is charged for what it has kept before it may claim more. */
+        if (LIKELY(status != SESSION_BUSY) || connection->session.task || turn.is_over ||
+            connection->worker->executor.claim.claimed_bytes)
+            break;
     }
     if (input_keep(input, connection->worker, turn.input.bytes, status == SESSION_IDLE) &&
         status == SESSION_IDLE)
         status = SESSION_BUSY;
-    int64_t delay_ms = delay_ms_after(connection, &turn, status);
-    if (UNLIKELY(input->upload) && status == SESSION_IDLE && !input_is_queued(input) &&
-        !watch_upload(connection, &delay_ms))
+    int64_t delay_ms = delay_ms_after(connection, &turn, status, hold);
+    if (UNLIKELY(input->upload) && status == SESSION_IDLE && !watch_upload(connection, &delay_ms))
         return false;
     if (!serving_check_buffer(connection, &input->buffer) ||
         !serving_check_buffer(connection, &connection->output.text))
@@ -177,7 +238,7 @@ bool serving_run(struct connection *connection, struct bytes fresh) {
     if (UNLIKELY(status == SESSION_BLOCKED) && connection->transport.input_ended &&
         !session_outlives_client(&connection->session) && transport_has_hung_up(&connection->transport))
         return false;
-    return connection_watch(connection, wants_input(connection, status, delay_ms)) &&
+    return connection_watch(connection, wants_input(connection, status, hold)) &&
            watcher_set_timer(&connection->watcher, delay_ms);
 }
 
@@ -204,6 +265,7 @@ bool serving_read_into(struct connection *connection, struct input_space space) 
     if (space.data && space.length > 2 * transport_spare_bytes(&connection->transport)) {
         if (!transport_receive(&connection->transport, space.data, &space.length)) return false;
         executor_count(&connection->worker->executor, SERVICE_BYTES_IN, space.length);
+        counter_add(&connection->session.client.progress_bytes, space.length);
         input_commit(input, space.length);
     } else if (LIKELY(space.length)) {
         if (!serving_receive(connection, space.length, &fresh)) return false;
@@ -219,7 +281,7 @@ bool serving_read(struct connection *connection) {
 
 bool serving_resume(struct connection *connection) {
     if (connection->state == CONNECTION_FLUSHING) return serving_flush(connection);
-    if (!serving_send(connection, &connection->output)) return false;
+    if (!send_backlog(connection)) return false;
     if (output_length(&connection->output) == 0)
         buffers_release_output(connection->worker, &connection->output);
     return input_is_queued(&connection->input) ? serving_read(connection)

@@ -77,7 +77,9 @@ static void recount_clients(struct upkeep *upkeep, int64_t now_ms) {
     struct service *service = upkeep->executor.service;
     size_t budget = upkeep->executor.options.max_client_buffers;
     size_t loose_bytes = store_loose_bytes(service->store);
-    if (loose_bytes && service->clients.held_bytes + loose_bytes > budget) {
+    size_t held_bytes = service->clients.held_bytes;
+    bool some_are_uncharged = loose_bytes > held_bytes;
+    if (some_are_uncharged || (loose_bytes && held_bytes + loose_bytes > budget)) {
         clients_recount(&service->clients, loose_bytes);
     } else {
         clients_recount_if_due(&service->clients, loose_bytes, budget);

@@ -222,6 +222,11 @@ OUT_OF_LINE void command_counter_add_time(struct command_slot *slot) {
     if (took_ns > 0) counter_add(&slot->figures[COMMAND_NS], (uint64_t)took_ns * slot->stride);
 }
 
+void command_counter_take_back(struct command_counter *counter, const char *name) {
+    struct command_slot *slot = find_slot(counter, name);
+    if (slot && counter_read(&slot->figures[COMMAND_CALLS])) counter_add(&slot->figures[COMMAND_CALLS], (uint64_t)-1);
+}
+
 void command_counter_reject(struct command_counter *counter, const char *name) {
     struct command_slot *slot = find_slot(counter, name);
     if (slot) counter_add(&slot->figures[COMMAND_REJECTED], 1);

@@ -98,6 +98,9 @@ static inline void command_counter_end(struct command_counter *counter, struct c
     if (UNLIKELY(timed)) command_counter_add_time(timed);
 }
 
+/* A call that has been counted, and will be counted again because it is run again. */
+void command_counter_take_back(struct command_counter *counter, const char *name);
+
 /* A request that was refused before it ran. */
 void command_counter_reject(struct command_counter *counter, const char *name);
 

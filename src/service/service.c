@@ -55,6 +55,9 @@ static void copy_options(struct executor *executor) {
 bool executor_start(struct executor *executor, struct service *service) {
     *executor = (struct executor){.service = service, .access = store_attach(service->store)};
     if (!executor->access) return false;
+    claim_init(&executor->claim, &service->clients, &executor->options.max_client_buffers);
+    executor->arena.payer = &executor->claim.for_scratch;
+    store_set_payer(executor->access, &executor->claim.for_scratch);
     command_counter_start(&executor->commands, &service->command_stats);
     copy_options(executor);
     counter_group_join(&service->counters, &executor->member, executor->counters);

@@ -8,6 +8,7 @@
 #include "persist/persist.h"
 #include "protocol/arena.h"
 #include "pubsub/broker.h"
+#include "service/claim.h"
 #include "service/command_stats.h"
 #include "service/password.h"
 #include "service/runtime.h"
@@ -123,6 +124,8 @@ struct executor {
     struct service_options options; /* this thread's copy */
     unsigned options_generation;
     struct request_arena arena;
+    struct claim claim;
+    struct store_lookups lookups_before_rerun; /* see operation_conclude_rerun */
     struct command_counter commands;
     struct counter counters[SERVICE_COUNTER_COUNT];
     struct counter_member member;
@@ -143,6 +146,21 @@ int64_t executor_tick(struct executor *executor);
 
 /* Has database 0 cleared at that moment, or now if it has passed, in place of any flush still to come. */
 void executor_flush_at(struct executor *executor, int64_t at_ms);
+
+/* For freeing the scratch memory of one command in a transaction, which would otherwise last as long as the batch. */
+struct scratch_mark {
+    struct request_arena arena;
+    size_t claimed_bytes;
+};
+
+static inline struct scratch_mark executor_mark_scratch(const struct executor *executor) {
+    return (struct scratch_mark){executor->arena, executor->claim.scratch_bytes};
+}
+
+static inline void executor_free_scratch(struct executor *executor, const struct scratch_mark *mark) {
+    request_arena_rewind(&executor->arena, &mark->arena);
+    executor->claim.scratch_bytes = mark->claimed_bytes;
+}
 
 static inline void executor_count(struct executor *executor, enum service_counter counter, uint64_t amount) {
     counter_add(&executor->counters[counter], amount);

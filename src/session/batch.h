@@ -19,8 +19,8 @@ struct parsed {
     const struct bytes *key; /* to hash ahead and prefetch, or NULL */
 };
 
-/* When a request is timed for the slow log. A postponed one has not run, and is parsed again after the
- * session's task. */
+/* When a request is timed for the slow log. A postponed one has not run, and is parsed again when the
+ * session has waited. */
 enum timing { TIMING_NEVER, TIMING_IF_LARGE, TIMING_ALWAYS, TIMING_POSTPONED };
 
 /* `batch` is the dialect's own, with room for BATCH_REQUESTS requests, and `index` names one of them. */
@@ -51,9 +51,9 @@ static inline void batch_consume(struct session_turn *turn, size_t bytes) {
 }
 
 /* Whether the requests that were parsed ahead must wait, and be parsed again. */
-static inline bool batch_must_end(const struct session *session, const struct session_turn *turn) {
-    return UNLIKELY(session->task || session->closing || session_has_mail(session) ||
-                    session_must_pause(turn) || turn->is_over || executor_options_are_old(session->executor));
+static inline bool batch_must_end(const struct session *session, const struct session_turn *turn, size_t reply_end) {
+    return UNLIKELY(session->task || session->awaited_bytes || session->closing || session_has_mail(session) ||
+                    reply_end >= turn->pause_at_bytes || turn->out->failed || turn->is_over || executor_options_are_old(session->executor));
 }
 
 static inline bool batch_should_time(const struct executor *executor, enum timing timing,
@@ -107,19 +107,22 @@ static ALWAYS_INLINE enum session_status batch_run(struct session *session, stru
                                                    const struct batch_steps *steps, void *batch) {
     struct executor *executor = session->executor;
     struct batch_plan plan;
+    claim_begin_request(&executor->claim);
     struct parsed next = batch_gather(session, turn->input, steps, batch, &plan);
     if (plan.key_count > 1) store_prefetch(executor->access, plan.keys, plan.key_count);
     for (size_t i = 0; i < plan.count; i++) {
-        size_t reply_start = output_written_bytes(turn->out);
+        size_t reply_start = claim_reply_start(&executor->claim);
         enum timing timing = steps->run(batch, i, plan.requests[i].key);
-        size_t moved_bytes = plan.requests[i].consumed + output_written_bytes(turn->out) - reply_start;
+        claim_begin_request(&executor->claim);
+        size_t reply_end = claim_reply_start(&executor->claim);
+        size_t moved_bytes = plan.requests[i].consumed + reply_end - reply_start;
         int64_t took_us = 0;
         if (batch_should_time(executor, timing, moved_bytes)) {
             if (batch_command_was_slow(executor, &took_us)) steps->log_slow(batch, took_us);
             turn->is_over = store_now_ns(executor->access) >= turn->ends_ns;
         }
         if (LIKELY(timing != TIMING_POSTPONED)) batch_consume(turn, plan.requests[i].consumed);
-        if (batch_must_end(session, turn)) {
+        if (batch_must_end(session, turn, reply_end)) {
             steps->rewind(session);
             return SESSION_BUSY;
         }

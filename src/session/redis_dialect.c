@@ -1,6 +1,7 @@
 /* The dialects of the main port and of redis_port: requests, as lines or RESP, to commands. */
 #include "command/dispatch.h"
 #include "command/lookup.h"
+#include "command/operation.h"
 #include "command/transaction.h"
 #include "protocol/parser.h"
 #include "session/batch.h"
@@ -11,16 +12,33 @@ struct batch {
     struct request requests[BATCH_REQUESTS];
     const struct command *commands[BATCH_REQUESTS];
     enum request_result last_result;
+    bool lacks_room; /* that result is a refusal for max_client_buffers */
     struct failure error;
 };
 
-/* NULL unless the request names exactly one key. */
+/* NULL unless the request names exactly one key. An entry in a script's KEYS may be too long to be one. */
 static const struct bytes *only_key(const struct command *command, const struct request *request) {
     const struct bytes *words = request->arguments;
     if (!command || request->count < 2) return NULL;
-    if (command->keys.first == 1) return command->keys.last == 1 || request->count == 2 ? &words[1] : NULL;
+    if (request->count == 2) return command->keys.first == 1 ? &words[1] : NULL;
+    if (command->keys.first == 1)
+        return command->keys.last == 1 && !(command->flags & COMMAND_HAS_DESTINATION) ? &words[1] : NULL;
     bool is_script = command->keys.first == 3 && command->flags & COMMAND_COUNTED_KEYS;
-    return is_script && request->count > 3 && bytes_equal(words[2], bytes_of("1")) ? &words[3] : NULL;
+    return is_script && request->count > 3 && bytes_equal(words[2], bytes_of("1")) && words[3].length <= MAX_KEY_BYTES ? &words[3] : NULL;
+}
+
+/* There was no room for the request's arguments. */
+OUT_OF_LINE static enum request_result handle_shortfall(struct batch *batch, size_t index, enum request_result result) {
+    struct session *session = batch->call.session;
+    /* Otherwise the request is incomplete or has another fault, and its arguments are not needed. */
+    bool is_whole = result == REQUEST_REFUSED && !session->parser.skipping;
+    if (!is_whole || index > 0) claim_forgive(session_claim(session));
+    if (!is_whole) return result;
+    batch->lacks_room = index == 0 && !operation_wait_for_room(session);
+    if (batch->lacks_room) return result;
+    /* It is parsed again, as the first of a batch. */
+    batch->requests[index].consumed = 0;
+    return REQUEST_SKIPPED;
 }
 
 HOT_PATH static inline struct parsed parse(void *context, size_t index, const struct request_limits *limits,
@@ -31,6 +49,8 @@ HOT_PATH static inline struct parsed parse(void *context, size_t index, const st
     enum request_result result =
         request_parse(&session->parser, limits, input, &session->executor->arena, request, &batch->error);
     if (UNLIKELY(result != REQUEST_READY)) {
+        batch->lacks_room = false;
+        if (claim_fell_short(session_claim(session))) result = handle_shortfall(batch, index, result);
         batch->last_result = result;
         return (struct parsed){result == REQUEST_INCOMPLETE ? PARSE_INCOMPLETE : PARSE_OTHER,
                                request->consumed, NULL};
@@ -111,6 +131,8 @@ OUT_OF_LINE static enum session_status handle_other(void *context, size_t index)
     struct reply_mark before = prepare_to_mute(batch);
     if (batch->call.session->lacks_memory) {
         call_fail_memory(&batch->call);
+    } else if (batch->lacks_room) {
+        call_refuse_for_room(&batch->call, false);
     } else {
         reply_error(&batch->reply, "%s", batch->error.text);
     }

@@ -23,7 +23,8 @@ void session_end(struct session *session);
 
 enum session_status session_run(struct session *session, struct session_turn *turn);
 
-/* Counts the connection's buffers, and what the session holds, against max_client_buffers. */
+/* Counts the connection's buffers, and what the session holds, against max_client_buffers, and releases what
+ * its turn has claimed. Call it after session_run, before the executor runs another session. */
 void session_charge(struct session *session, size_t buffer_bytes);
 
 /* Whether idle_timeout applies: not while it waits for the server. */
@@ -31,7 +32,7 @@ bool session_may_idle_out(const struct session *session);
 
 /* Whether it should go on waiting although the client has hung up. */
 static inline bool session_outlives_client(const struct session *session) {
-    return session->task && session->task->outlives_client;
+    return session->awaited_bytes || (session->task && session->task->outlives_client);
 }
 
 /* For a dialect that is closing the session because it was sent HTTP. */

@@ -168,9 +168,9 @@ def test_a_reply_larger_than_the_client_budget(ordeal):
     assert client.call("SET", "large", bytes(4 * KIB)) == "OK"
     assert_error(client.call("MGET", *["large"] * 5000), "max_client_buffers")
     assert client.pipeline([("MULTI",), *[("GET", "large")] * 5000])[-1] == "QUEUED"
-    client.send("EXEC")
-    assert client.is_closed()
-    assert "max_client_buffers" in cache.log()
+    replies = client.call("EXEC")
+    assert set(replies[:1500]) == {bytes(4 * KIB)} and len(replies) == 5000
+    assert_error(replies[-1], "OOM", "max_client_buffers")
     assert SANITIZER or cache.memory("VmHWM") < (8 + 4 + 10) * MIB
 
 

@@ -29,11 +29,13 @@ bool call_make_cell(const struct call *call, enum item_type type, struct element
 
 bool call_make_cells(const struct call *call, enum item_type type, size_t first, bool reversed,
                      struct bytes *cells) {
+    enum { ONE_BYTE_LENGTHS = 128 };
     size_t step = type == ITEM_HASH || type == ITEM_SORTED_SET ? 2 : 1;
-    size_t bytes = (call->count - first) / step * CELL_MOST_OVERHEAD_BYTES;
+    size_t bytes = type == ITEM_SORTED_SET ? (call->count - first) / step * CELL_MOST_OVERHEAD_BYTES : 0;
     for (size_t i = first; i < call->count; i++) {
-        if (!call_check_value_size(call, call->arguments[i].length)) return false;
-        bytes += call->arguments[i].length;
+        size_t length = call->arguments[i].length;
+        if (!call_check_value_size(call, length)) return false;
+        bytes += length + (length < ONE_BYTE_LENGTHS ? 1 : VARINT_32_BYTES);
     }
     char *start = call_allocate(call, bytes), *end = start;
     if (!start) return false;
@@ -117,7 +119,7 @@ void reply_elements(struct reply *reply, const struct collection *collection, st
                     bool forwards, enum element_shape shape) {
     struct collection_cursor cursor;
     collection_seek(collection, forwards ? ranks.start : ranks.start + ranks.count, &cursor);
-    for (size_t i = 0; i < ranks.count; i++) {
+    for (size_t i = 0; i < ranks.count && !reply->out->failed; i++) {
         struct element element = collection_step(&cursor, forwards);
         reply_element(reply, collection->type, &element, shape);
     }
@@ -149,7 +151,7 @@ void collection_reply_each(const struct call *call, enum item_type type, bool as
     struct collection collection;
     if (!call_open(call, 0, type, STORE_READ, &collection)) return;
     if (as_array) reply_array(call->reply, call->count - 2);
-    for (size_t i = 2; i < call->count; i++) {
+    for (size_t i = 2; i < call->count && !call->reply->out->failed; i++) {
         struct element element;
         answer(call->reply, collection_find(&collection, call->arguments[i], &element) ? &element : NULL);
     }
@@ -164,6 +166,7 @@ void collection_pop(const struct call *call, const struct collection *collection
                     enum element_shape shape) {
     struct ranks ranks = {from_start ? 0 : collection->count - count, count};
     reply_elements(call->reply, collection, ranks, from_start, shape);
+    if (!call_reply_has_fitted(call, mark, false)) return;
     struct edit edit = {collection->type, EDIT_CUT, .start = ranks.start, .count = count};
     call_check_stored_since(call, mark, store_edit(call->access, call->keys, &edit, cause, NULL));
 }

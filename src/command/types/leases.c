@@ -130,8 +130,11 @@ void command_fetch(struct call *call) {
     } else if (answer.state == FETCH_BUSY && wait_ms > 0 && !call->is_nested) {
         start_waiting(call, wait_ms, request.lease_ms);
     } else {
+        struct reply_mark before = call_reply_first(call);
         reply_array(call->reply, 3);
         reply_answer(call->reply, &answer);
+        bool has_lease = answer.state == FETCH_MISS || answer.state == FETCH_REFRESH;
+        if (!call_reply_has_fitted(call, &before, false) && has_lease) store_release(call->access, call->keys);
     }
 }
 

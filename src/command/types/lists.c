@@ -4,17 +4,15 @@
 
 /* ---- The ends ---- */
 
-static bool insert_at_end(const struct call *call, size_t key, struct bytes cells, bool is_left,
-                          struct edit_outcome *outcome) {
-    struct edit edit = {ITEM_LIST, EDIT_INSERT, .start = is_left ? 0 : SIZE_MAX, .cells = cells};
-    return call_edit(call, key, &edit, is_left ? CAUSE_LPUSH : CAUSE_RPUSH, outcome);
+static struct edit insertion_at_end(struct bytes cells, bool is_left) {
+    return (struct edit){ITEM_LIST, EDIT_INSERT, .start = is_left ? 0 : SIZE_MAX, .cells = cells};
 }
 
 static void push(const struct call *call, bool is_left) {
-    struct bytes cells;
+    struct edit edit = insertion_at_end(bytes_of(""), is_left);
     struct edit_outcome outcome;
-    if (call_make_cells(call, ITEM_LIST, 2, is_left, &cells) &&
-        insert_at_end(call, 0, cells, is_left, &outcome))
+    if (call_make_cells(call, ITEM_LIST, 2, is_left, &edit.cells) &&
+        call_edit(call, 0, &edit, is_left ? CAUSE_LPUSH : CAUSE_RPUSH, &outcome))
         reply_integer(call->reply, (int64_t)outcome.count);
 }
 
@@ -56,7 +54,7 @@ static void pop(const struct call *call, bool is_left) {
         return;
     }
     size_t count = size_min((size_t)wanted, list.count);
-    struct reply_mark mark = reply_mark(call->reply);
+    struct reply_mark mark = call_reply_first(call);
     if (has_count) reply_array(call->reply, count);
     collection_pop(call, &list, count, is_left, is_left ? CAUSE_LPOP : CAUSE_RPOP, &mark, SHAPE_MEMBER);
 }
@@ -81,10 +79,15 @@ static void move(const struct call *call, bool from_left, bool to_left) {
     size_t rank = from_left ? 0 : list.count - 1;
     size_t shift = to_left && bytes_equal(call->keys[0].name, call->keys[1].name);
     struct edit removal = {ITEM_LIST, EDIT_CUT, .start = rank + shift, .count = 1};
-    if (call_make_cell(call, ITEM_LIST, collection_at(&list, rank), &cell) &&
-        insert_at_end(call, 1, cell, to_left, NULL) &&
-        call_edit(call, 0, &removal, from_left ? CAUSE_LPOP : CAUSE_RPOP, NULL))
-        reply_string(call->reply, cell_member(cell.data));
+    if (!call_make_cell(call, ITEM_LIST, collection_at(&list, rank), &cell)) return;
+    struct reply_mark mark = call_reply_first(call);
+    reply_string(call->reply, cell_member(cell.data));
+    if (!call_reply_has_fitted(call, &mark, false)) return;
+    struct edit insertion = insertion_at_end(cell, to_left);
+    enum store_result result = store_edit(call->access, &call->keys[1], &insertion, to_left ? CAUSE_LPUSH : CAUSE_RPUSH, NULL);
+    if (result == STORE_OK)
+        result = store_edit(call->access, call->keys, &removal, from_left ? CAUSE_LPOP : CAUSE_RPOP, NULL);
+    call_check_stored_since(call, &mark, result);
 }
 
 /* Which of two words an argument is. */

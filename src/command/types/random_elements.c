@@ -54,7 +54,7 @@ static void reply_distinct(const struct call *call, const struct collection *col
     }
     const uint32_t *ranks = draw_ranks(call, collection->count, count);
     if (ranks) reply_element_array(call->reply, count, shape);
-    for (size_t i = 0; ranks && i < count; i++) reply_at(call, collection, ranks[i], shape);
+    for (size_t i = 0; ranks && i < count && !call->reply->out->failed; i++) reply_at(call, collection, ranks[i], shape);
 }
 
 static void reply_repeated(const struct call *call, const struct collection *collection, size_t count,
@@ -65,7 +65,7 @@ static void reply_repeated(const struct call *call, const struct collection *col
             "value is out of range: the reply would be larger than 256 MiB"))
         return;
     reply_element_array(call->reply, count, shape);
-    while (count-- > 0)
+    while (count-- > 0 && !call->reply->out->failed)
         reply_at(call, collection, store_random_below(call->access, collection->count), shape);
 }
 
@@ -107,8 +107,8 @@ static void pop_random(const struct call *call, const struct collection *set, si
     const uint32_t *ranks = draw_ranks(call, set->count, count);
     if (!ranks) return;
     if (call->count > 2) reply_set(call->reply, count);
-    struct buffer cells = {0};
-    for (size_t i = 0; i < count; i++) {
+    struct buffer cells = {.payer = &call_claim(call)->for_scratch};
+    for (size_t i = 0; i < count && !cells.failed && !call->reply->out->failed; i++) {
         struct collection_cursor cursor;
         collection_seek(set, ranks[i], &cursor);
         const char *cell = collection_next_cell(&cursor);
@@ -116,9 +116,11 @@ static void pop_random(const struct call *call, const struct collection *set, si
         buffer_append_bytes(&cells, cell_at(ITEM_SET, cell));
     }
     struct edit edit = {ITEM_SET, EDIT_REMOVE, .cells = buffer_contents(&cells)};
-    call_check_stored_since(call, mark,
-                            cells.failed ? STORE_NO_MEMORY
-                                         : store_edit(call->access, call->keys, &edit, CAUSE_SPOP, NULL));
+    if (cells.failed) {
+        call_check_stored_since(call, mark, STORE_NO_MEMORY);
+    } else if (call_reply_has_fitted(call, mark, false)) {
+        call_check_stored_since(call, mark, store_edit(call->access, call->keys, &edit, CAUSE_SPOP, NULL));
+    }
     buffer_free(&cells);
 }
 
@@ -126,7 +128,7 @@ void command_spop(struct call *call) {
     struct collection set;
     size_t count = 0;
     if (!call_open_for_pop(call, ITEM_SET, &set, &count)) return;
-    struct reply_mark mark = reply_mark(call->reply);
+    struct reply_mark mark = call_reply_first(call);
     if (set.count == 0 && call->count == 2) {
         reply_null(call->reply);
     } else {

@@ -133,7 +133,7 @@ static void pop(const struct call *call, bool from_start, enum store_cause cause
     size_t count = 0;
     if (!call_open_for_pop(call, ITEM_SORTED_SET, &set, &count)) return;
     enum element_shape shape = call->count == 3 ? SHAPE_PAIR : SHAPE_FLAT;
-    struct reply_mark mark = reply_mark(call->reply);
+    struct reply_mark mark = call_reply_first(call);
     reply_element_array(call->reply, count, shape);
     collection_pop(call, &set, count, from_start, cause, &mark, shape);
 }

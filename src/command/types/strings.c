@@ -33,9 +33,11 @@ HOT_PATH void command_get(struct call *call) {
 HOT_PATH void command_mget(struct call *call) {
     struct store_item item;
     reply_array(call->reply, call->key_count);
-    /* Once the reply is too long for its buffer, decompressing more would only hold the locks. */
-    for (size_t i = 0; i < call->key_count && !call->reply->out->failed; i++)
+    size_t i = 0;
+    for (; i < call->key_count && !call->reply->out->failed; i++)
         reply_value(call, store_get(call->access, &call->keys[i], STORE_READ, &item), &item);
+    /* The reply has found no room. The other keys still count as read, but are not decompressed. */
+    for (; i < call->key_count; i++) store_find(call->access, &call->keys[i], STORE_READ, &item);
 }
 
 /* The reply is the old value, unless the new one cannot be stored. */
@@ -43,9 +45,9 @@ OUT_OF_LINE static enum set_outcome set_and_reply_old(const struct call *call,
                                                       const struct set_request *request) {
     if (!call_check_value_size(call, request->value.length)) return SET_FAILED;
     struct store_item old;
-    struct reply_mark before = reply_mark(call->reply);
+    struct reply_mark before = call_reply_first(call);
     bool found = false;
-    if (!read_and_reply(call, &old, &found)) return SET_FAILED;
+    if (!read_and_reply(call, &old, &found) || !call_reply_has_fitted(call, &before, true)) return SET_FAILED;
     struct set_result result = set_value(call->session->executor, call->keys, request);
     call_check_stored_since(call, &before, result.failure);
     return result.outcome;
@@ -149,14 +151,15 @@ void command_getex(struct call *call) {
     }
     struct store_item item;
     struct store_metadata wanted = STORE_PLAIN;
-    struct reply_mark before = reply_mark(call->reply);
+    struct reply_mark before = call_reply_first(call);
     /* As in Redis, a missing key is answered before the time is looked at. */
     if (store_find(call->access, call->keys, STORE_PEEK, &item) && item.type == ITEM_STRING &&
         !ttl_metadata(call, &ttl, &wanted))
         return;
     bool found = false;
     if (!read_and_reply(call, &item, &found) || !found || ttl.kind == TTL_DEFAULT ||
-        (ttl.kind == TTL_FOREVER && item.metadata.deadline_ms == STORE_NEVER))
+        (ttl.kind == TTL_FOREVER && item.metadata.deadline_ms == STORE_NEVER) ||
+        !call_reply_has_fitted(call, &before, wanted.deadline_ms <= call_now_ms(call)))
         return;
     struct store_metadata metadata =
         ttl_with_deadline(call->options, call_now_ms(call), item.metadata, wanted.deadline_ms);
@@ -166,7 +169,8 @@ void command_getex(struct call *call) {
 void command_getdel(struct call *call) {
     struct store_item item;
     bool found = false;
-    if (read_and_reply(call, &item, &found)) store_delete(call->access, call->keys);
+    struct reply_mark before = call_reply_first(call);
+    if (read_and_reply(call, &item, &found) && call_reply_has_fitted(call, &before, true)) store_delete(call->access, call->keys);
 }
 
 void command_delifeq(struct call *call) {
@@ -185,7 +189,8 @@ static enum set_outcome set_all(const struct call *call, const struct set_option
     if (!ttl_metadata(call, &options->ttl, &metadata)) return SET_FAILED;
     struct store_write *writes =
         request_arena_allocate(&call->session->executor->arena, call->key_count * sizeof *writes);
-    if (!writes) return call_fail_memory(call), SET_FAILED;
+    if (!writes || !claim_scratch(call_claim(call), call->key_count * STORE_PUT_ALL_BYTES_PER_KEY))
+        return call_fail_memory(call), SET_FAILED;
     bool needs_old = options->condition != SET_ALWAYS || options->ttl.kind == TTL_KEEP;
     for (size_t i = 0; i < call->key_count; i++) {
         struct store_item old;
