@@ -3,6 +3,7 @@
 #include <sys/random.h>
 
 #include "base/clock.h"
+#include "store/compression/decompress.h"
 #include "store/leases/lease.h"
 #include "store/reclaim/admission.h"
 #include "store/shard/garbage.h"
@@ -126,8 +127,7 @@ void store_detach(struct store_access *access) {
     if (!access) return;
     counter_group_leave(&access->store->counters, &access->member);
     free(access->packing_space);
-    decoder_free(&access->decoder);
-    buffer_free(&access->raw_space);
+    decompress_free(access);
     free(access);
 }
 

@@ -18,12 +18,12 @@ LAYERS = (
 STORE_TIERS = [
     [f"store/{path}" for path in tier.split()]
     for tier in (
-        "lifecycle.c stats.c",
-        "keyspace/ leases/leased_reads.c insight/queries.c "
+        "lifecycle.c",
+        "keyspace/ leases/leased_reads.c insight/queries.c insight/stats.c "
         "compression/compressor compression/compressed_files compression/recode",
         "reclaim/",
         "keyspace/changes leases/ insight/sampling compression/decompress",
-        "shard/ leases/hooks reclaim/budget",
+        "shard/ reclaim/budget",
         "store.h collections.h compression.h fetch.h insight.h inspect.h",
         "memory/ index/ eviction/ types/ compression/ insight/",
         "item.h",

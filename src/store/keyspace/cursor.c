@@ -33,7 +33,7 @@ OUT_OF_LINE bool cursor_decompress(struct store_access *access, const struct sto
     struct rereads *rereads = access->store->memory->rereads;
     if (rereads) rereads_note(rereads, key->hash);
     if ((item->value.data = decompress_record(access, item->record).data)) return true;
-    if (access->raw_space.failed || !access->decoder.context) {
+    if (access->raw_space.failed || !access->decoder) {
         item->type = ITEM_UNREADABLE;
         item->value = bytes_of("");
         return false;

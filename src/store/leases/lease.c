@@ -1,19 +1,7 @@
 #include "store/leases/lease.h"
 
-struct hook *hook_find_or_add(struct store_access *access, const struct store_key *key) {
-    struct hook *hook = hook_find(access, key);
-    if (!hook && (hook = hooks_add(&access->store->hooks[stripe_of(key->hash)], key)))
-        access->store->listeners++;
-    return hook;
-}
-
-void hook_drop_if_unused(struct store_access *access, struct hook *hook) {
-    if (hooks_remove_if_unused(&access->store->hooks[stripe_of(hook->key.hash)], hook))
-        access->store->listeners--;
-}
-
 void lease_set_length(const struct store_access *access, struct hook *hook, int64_t lease_ms) {
-    struct hook_table *table = &access->store->hooks[stripe_of(hook->key.hash)];
+    struct hook_table *table = hook_table_of(access, &hook->key);
     hook->lease_deadline_ms = time_add(access->now_ms, lease_ms);
     table->earliest_lease_ms = time_min(table->earliest_lease_ms, hook->lease_deadline_ms);
     LIST_EACH(link, &hook->waiters) {
@@ -27,7 +15,7 @@ static void start_lease(struct store_access *access, struct hook *hook, int64_t 
     hook->token = ++store->last_token;
     lease_set_length(access, hook, lease_ms);
     if (list_is_empty(&hook->lease_link))
-        list_append(&store->hooks[stripe_of(hook->key.hash)].leased, &hook->lease_link);
+        list_append(&hook_table_of(access, &hook->key)->leased, &hook->lease_link);
     store->leases++;
     store->leased_key_bytes += hook->key.name.length;
     access_count(access, COUNTER_LEASES_GRANTED);

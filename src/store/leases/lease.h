@@ -3,7 +3,7 @@
 #pragma once
 
 #include "store/fetch.h"
-#include "store/shard/state.h"
+#include "store/leases/hooks.h"
 
 struct store_waiter {
     struct list link; /* in its hook's waiters while it is FETCH_BUSY */
@@ -19,14 +19,6 @@ struct store_waiter {
     struct store_key key;
     char name[];
 };
-
-static inline struct hook *hook_find(struct store_access *access, const struct store_key *key) {
-    return hooks_find(&access->store->hooks[stripe_of(key->hash)], key);
-}
-
-/* NULL when memory is short. A new one is the caller's to fill or to drop. */
-struct hook *hook_find_or_add(struct store_access *access, const struct store_key *key);
-void hook_drop_if_unused(struct store_access *access, struct hook *hook);
 
 /* The key's hook, if a lease stands on it. */
 struct hook *lease_find(struct store_access *access, const struct store_key *key);

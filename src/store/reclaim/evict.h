@@ -2,7 +2,20 @@
  * locked; others are locked if that needs no waiting, and stay so until the step ends. */
 #pragma once
 
-#include "store/reclaim/survey.h"
+#include "store/shard/state.h"
+
+/* What the shards have last published of themselves, summed up. Shards that another thread holds are left
+ * out.
+ */
+struct survey {
+    struct queue_sizes sizes;
+    size_t probation_target_bytes;
+    bool saw_busy_shard;
+    /* Each may be NULL. */
+    struct shard *oldest[QUEUE_COUNT], *due, *sparsest, *fullest, *flushed;
+};
+
+void survey_shards(const struct store_access *access, struct survey *survey);
 
 /* One search for room; it starts as all zeros. */
 struct eviction_effort {

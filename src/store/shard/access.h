@@ -1,7 +1,7 @@
 /* One thread's way into the store. Each part of it belongs to the module that its comment names. */
 #pragma once
 
-#include "store/compression/decoder.h"
+#include "base/buffer.h"
 #include "store/insight/monitor.h"
 #include "store/reclaim/budget.h"
 #include "store/shard/pins.h"
@@ -91,7 +91,7 @@ struct store_access {
     struct blob *offered;    /* see store_offer_blob */
     struct payer *payer;     /* see store_set_payer */
     char *packing_space;     /* for editor.h; NULL until a collection is changed */
-    struct decoder decoder;  /* decompress.h */
+    ZSTD_DCtx *decoder;      /* decompress.h */
     struct buffer raw_space; /* likewise: holds the value in the view of a compressed item */
     uint64_t random;
     struct counter_member member;

@@ -4,10 +4,17 @@
  * number of its first. So shards can be split and merged while every key keeps its stripe. */
 #pragma once
 
-#include "store/leases/hooks.h"
 #include "store/shard/access.h"
 
 enum { STRIPE_BITS = 8 };
+
+/* The hooks of one stripe; see hooks.h. */
+struct hook_table {
+    struct hook **buckets;
+    size_t bucket_count, count;
+    struct list leased;        /* those with a lease or waiters */
+    int64_t earliest_lease_ms; /* no lease runs out before this; it may be too early, never too late */
+};
 
 struct store {
     /* These change only with every shard locked. */
