@@ -1,21 +1,21 @@
-/* Hashes, sets, sorted sets and lists. Each is one item, which goes when its last element does. All of these
- * are Locked, as store.h says, and a write that fails changes nothing. */
+/* Hashes, sets, sorted sets and lists. Each is one item, which is removed with its last element. All these
+ * functions are Locked, as store.h explains, and a write that fails changes nothing. */
 #pragma once
 
 #include "store/store.h"
 #include "store/types/collection.h"
 #include "store/types/edit.h"
 
-/* A missing key gives an empty one. False if the item is of another type. Opening with STORE_PEEK moves no
- * item, so several can be open at once. */
+/* A missing key gives an empty collection. False if the item has another type. Opening with STORE_PEEK moves
+ * no item, so several collections can be open at once. */
 bool store_open_collection(struct store_access *access, const struct store_key *key, enum item_type type,
                            enum store_look look, struct collection *collection);
 
-/* For an item that is no string, also in a visitor or an observer. */
+/* Opens a collection that is in view already. It may also be called from a visitor or an observer. */
 void store_open_item(const struct store_access *access, const struct store_item *item,
                      struct collection *collection);
 
-/* The length of a string, or the bytes of a collection's cells. Likewise. */
+/* The length of a string, or the bytes of a collection's cells. */
 static inline size_t store_item_bytes(const struct store_item *item) {
     if (LIKELY(item->type == ITEM_STRING)) return item->value.length;
     struct bytes value = record_value(item->record);
@@ -27,23 +27,23 @@ static inline size_t store_item_bytes(const struct store_item *item) {
 enum store_result store_edit(struct store_access *access, const struct store_key *key,
                              const struct edit *edit, enum store_cause cause, struct edit_outcome *outcome);
 
-/* Moves a member, given as its cell, between two sets. It is in the first, and the keys differ. If it
- * fails, observers may hear that the member came to the second and left again. */
+/* Moves a member, given as its cell, from one set to another. The member is in the first set, and the keys
+ * differ. If the move fails, observers may hear that the member joined the second set and left it again. */
 enum store_result store_move_member(struct store_access *access, const struct store_key *from,
                                     const struct store_key *to, struct bytes cell);
 
 struct whole_collection {
     enum item_type type;
     struct bytes cells;
-    struct store_metadata metadata; /* its deadline or its grace is still to come */
+    struct store_metadata metadata; /* its deadline and grace have not both passed */
     uint32_t change_number;
 };
 
-/* Stores one in place of any item, or with no cells removes that. */
+/* Stores a collection in place of any item. With no cells, it removes the item. */
 enum store_result store_put_collection(struct store_access *access, const struct store_key *key,
                                        const struct whole_collection *whole, enum store_cause cause);
 
-/* For a load: adds `whole`'s cells to a collection that was put with the first of them. */
+/* For a load: adds `whole`'s cells to a collection whose first cells store_put_collection has stored. */
 enum store_result store_continue_collection(struct store_access *access, const struct store_key *key,
                                             const struct whole_collection *whole);
 

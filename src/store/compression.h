@@ -1,14 +1,15 @@
-/* Cold strings are compressed when memory runs short; docs/memory.md tells which and when. Lookups hide
- * it. Visitors and observers, but for those of a write, get such an item with its value's length and no data.
- * "Locked" and "Locks" are as in store.h. */
+/* Cold strings are compressed when memory runs short; docs/memory.md tells which and when. Lookups decompress
+ * them, so most callers never notice. Visitors and observers get a compressed item with its value's length
+ * but no data, unless the change that they hear of wrote that value. "Locked" and "Locks" are as in store.h.
+ */
 #pragma once
 
 #include "base/buffer.h"
 #include "store/compression/value.h"
 #include "store/store.h"
 
-/* In a visitor or an observer, too. Gives the item its value, until the next call with this access. False
- * when memory is short. */
+/* Gives such an item its value, which lasts until the next call with this access. Visitors and observers may
+ * call it. False when memory is short. */
 bool store_decompress(struct store_access *access, struct store_item *item);
 
 /* ---- The work, for one thread in the background ---- */
@@ -18,7 +19,7 @@ struct store_compressor;
 /* Whether a compressor has work, or soon may. */
 bool store_needs_compressor(struct store *store);
 
-/* It works through the access, and ends before that. NULL when memory is short. */
+/* The compressor uses the access, so destroy it before detaching that. NULL when memory is short. */
 struct store_compressor *store_compressor_create(struct store_access *access);
 void store_compressor_destroy(struct store_compressor *compressor);
 
@@ -38,11 +39,13 @@ bool store_compress(struct store_compressor *compressor, int64_t budget_ns,
 
 /* ---- Saving ---- */
 
-/* In a visitor. If the item is compressed, makes its value and its blob those that are stored. */
+/* For a visitor. If the item is compressed, points its value and its blob at the compressed bytes, and
+ * returns true. */
 bool store_view_compressed(struct store_item *item);
 
-/* Likewise, for such a value. Adds its dictionary to `held`, so that the number keeps its meaning, and
- * returns the content. That is empty if there is none, or `held` had it. */
+/* For a visitor that has such a compressed value. Adds the value's dictionary to the set `held`, so that no
+ * other dictionary gets its number meanwhile. Returns the dictionary's content, which is empty if the value
+ * needs none or `held` had it already. */
 struct bytes store_hold_dictionary(struct store_access *access, uint32_t *held, struct bytes stored);
 void store_release_dictionaries(struct store_access *access, uint32_t *held);
 

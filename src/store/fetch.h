@@ -30,15 +30,16 @@ struct fetch_answer {
     int64_t lease_deadline_ms; /* unless HIT or REFUSED */
 };
 
-/* Locked. A write of the key's value, its deletion and store_clear void its lease; nothing else does. */
+/* Locked. A lease ends when it runs out or is released, and when its key is written, deleted or flushed.
+ * Eviction and expiry do not end it. */
 void store_fetch(struct store_access *access, const struct store_key *key, struct fetch_request request,
                  struct fetch_answer *answer);
 
 /* Locked. The token of the lease that stands on the key, or 0. Filling is this check and a store_put. */
 uint64_t store_lease_token(struct store_access *access, const struct store_key *key);
 
-/* Locked. Gives the lease that stands on the key, if any, another token and another length from now. For
- * either, 0 keeps it. */
+/* Locked. If the key has a lease, gives that a new token, and a new length counted from now. A 0 leaves
+ * either as it is. */
 void store_amend_lease(struct store_access *access, const struct store_key *key, uint64_t token,
                        int64_t lease_ms);
 
@@ -60,12 +61,14 @@ struct store_waiter;
 struct store_waiter *store_wait(struct store_access *access, const struct store_key *key, int64_t lease_ms,
                                 void (*wake)(void *context), void *context);
 
-/* Locks. HIT or MISS; or BUSY, and then poll again when woken or at lease_deadline_ms. Of a HIT's item only
- * the value and its blob are set, and they last as long as the waiter. */
+/* Locks. The answer is FETCH_HIT, FETCH_MISS or FETCH_BUSY. After FETCH_BUSY, poll again when woken or at
+ * `lease_deadline_ms`. After FETCH_HIT only the item's value and blob are set, and they last as long as the
+ * waiter. */
 void store_waiter_poll(struct store_access *access, struct store_waiter *waiter, struct fetch_answer *answer);
 
-/* Locks. The waiter's input has ended, so it may be gone: others get the lease first. */
+/* Locks. The waiter's client has stopped sending and may be gone, so other waiters get the lease first. */
 void store_waiter_defer(struct store_access *access, struct store_waiter *waiter);
 
-/* Locks. Frees it. A lease that it got and never polled for passes on. */
+/* Locks. Frees the waiter. If it was given the lease and never polled for it, the lease passes on to another.
+ */
 void store_waiter_end(struct store_access *access, struct store_waiter *waiter);

@@ -5,8 +5,8 @@
 #include "store/insight/top.h"
 #include "store/store.h"
 
-/* With everything locked, or before the store is shared; and again after each store_set_limits. A new store
- * takes no samples. */
+/* With everything locked, or before any thread uses the store. Call it again after each store_set_limits.
+ * Until the first call, a store takes no samples. */
 void store_configure_insight(struct store *store, bool is_on);
 
 /* Locks. For store_tidy. */
@@ -30,6 +30,6 @@ struct key_sample_report {
 struct store_key_sample *store_key_sample_create(struct store_access *access, size_t rows);
 size_t store_key_sample_bytes(void);
 
-/* Locks. Works for about `budget_ns`. NULL until it is done; the report lasts as long as the census. */
+/* Locks. Works for about `budget_ns`. NULL until it is done. The report lasts as long as the sample. */
 const struct key_sample_report *
 store_key_sample_advance(struct store_access *access, struct store_key_sample *key_sample, int64_t budget_ns);

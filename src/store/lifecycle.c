@@ -20,7 +20,7 @@ static bool fill_randomly(void *memory, size_t bytes) {
 
 static struct store *create_in(struct shard_memory *memory, struct store_limits limits,
                                struct store_clock clock, bool is_staging) {
-    /* From calloc, so that the shards which are not in use are never resident. */
+    /* calloc leaves large blocks untouched, so the shards that are not in use never become resident. */
     char *allocation = calloc(1, sizeof(struct store) + _Alignof(struct store));
     if (!allocation) return NULL;
     struct store *store =
@@ -79,8 +79,8 @@ struct store *store_create(struct store_limits limits, struct store_clock clock)
         store_destroy(store);
         return NULL;
     }
-    /* Neither may meet a number from an earlier run. Versions stay below 2^53, for some clients hold them
-     * as floating point. */
+    /* Tokens and versions must differ from those that clients got before a restart. Versions stay below 2^53,
+     * because some clients hold them as floating-point numbers. */
     store->last_token = first_token >> 1;
     store->last_version = (uint64_t)clock_unix_ms() * 1000;
     return store;

@@ -1,12 +1,14 @@
 /* The cache: a sharded map from keys to values with deadlines. It knows no sockets and starts no threads.
+ * docs/architecture.md has a glossary.
  *
- * Each thread works through its own store_access. It locks the keys that it is about to use, all in one
- * call, works on them, and unlocks; what it did in between is one atomic step. Functions marked "Locked"
- * need their key locked. Those marked "Locks" lock for themselves, and may be called with nothing locked
- * or with everything locked.
+ * Each thread works through its own store_access. It locks all the keys that it is about to use in one call,
+ * works on them, and unlocks. What it did in between is one atomic step. Functions marked "Locked" need their
+ * key locked. Functions marked "Locks" lock for themselves, and may be called with nothing locked or with
+ * everything locked.
  *
- * Lock order: shards by rising number (out of order only by trying, or in an open step), then whatever an
- * observer or a wake callback takes, then the store's own mutexes. */
+ * Shards are locked by rising number. Only a script locks them in another order, or a thread that does not
+ * wait for them. After the shards comes whatever an observer or a wake callback takes, and then the store's
+ * own mutexes. */
 #pragma once
 
 #include "base/list.h"
@@ -19,7 +21,7 @@ enum eviction {
     EVICTION_ADAPTIVE,
     EVICTION_LRU,
     EVICTION_NONE,
-    /* Like the first two, among the items that have a deadline. */
+    /* Like `adaptive` and `lru`, but only items that have a deadline are evicted. */
     EVICTION_VOLATILE_ADAPTIVE,
     EVICTION_VOLATILE_LRU,
     EVICTION_COUNT,
@@ -51,7 +53,8 @@ void store_destroy(struct store *store);
 struct store_access *store_attach(struct store *store);
 void store_detach(struct store_access *access);
 
-/* Reads the clock. All calls until the next tick happen at that moment. Returns it in milliseconds. */
+/* Reads the clock, and returns the time in milliseconds. The access goes by that time until it reads the
+ * clock again, which it also does by itself after it has had to wait for a lock. */
 int64_t store_tick(struct store_access *access);
 int64_t store_now_ms(const struct store_access *access);
 int64_t store_now_ns(const struct store_access *access);
@@ -86,19 +89,20 @@ struct store_key_set {
 
 void store_key_set_add(struct store_key_set *set, const struct store_key *key);
 
-/* Calls nest, and an inner one may only name what the outermost one locked. The first two also pin their
- * keys: until the next store_unlock nothing evicts them, and `keys` must stay valid. */
+/* Calls may nest, but an inner call may only name keys that the outermost one has locked. store_lock and
+ * store_lock_keys also pin their keys, so that nothing evicts them before the next store_unlock. `keys` must
+ * stay valid until then. */
 void store_lock(struct store_access *access, const struct store_key *key);
 void store_lock_keys(struct store_access *access, const struct store_key *keys, size_t count);
 void store_lock_set(struct store_access *access, const struct store_key_set *set);
 void store_lock_all(struct store_access *access);
 void store_unlock(struct store_access *access);
 
-/* For a script: begins a step in which inner calls may name any keys, and lock them as they come. One thread
- * at a time has such a step, and others sleep until it ends. Those who lock several shards give way to it. */
+/* Begins a step for a script, which cannot name its keys ahead. Inner calls may name any keys, and lock their
+ * shards as they come. Only one thread has such a step at a time, and other scripts sleep until it ends. */
 void store_lock_for_script(struct store_access *access);
 
-/* Work for the moment when this thread's step has let go of its locks. All zeros but `run` is a new one. */
+/* Work that is put off until this thread's step has unlocked. Set `run`, and leave the rest zero. */
 struct store_deferred {
     void (*run)(struct store_deferred *deferred);
     void (*before_unlock)(
@@ -107,7 +111,7 @@ struct store_deferred {
     bool is_pending;
 };
 
-/* Locked. It runs once, however often it is deferred in a step, and must not call the store. */
+/* Locked. The work runs once, however often it is deferred in one step. It must not call the store. */
 void store_defer(struct store_access *access, struct store_deferred *deferred);
 
 /* ---- Transactions ----
@@ -141,7 +145,7 @@ enum store_result store_transaction_refusal(const struct store_access *access);
 
 /* ---- Items ---- */
 
-/* In place of a type, in the view of a compressed string that there was no memory to decompress. */
+/* The type in the view of a compressed string, if there was no memory to decompress it. */
 #define ITEM_UNREADABLE ITEM_TYPE_COUNT
 
 enum store_look {
@@ -203,7 +207,7 @@ enum store_cause {
     CAUSE_RENAME_FROM,
     CAUSE_MOVE_FROM,
     CAUSE_EVICT,
-    CAUSE_EXPIRE, /* it was freed, its deadline and grace being past */
+    CAUSE_EXPIRE, /* freed, since its deadline and its grace period had passed */
     CAUSE_CLEAR,  /* a whole database, or all */
 };
 
@@ -215,9 +219,11 @@ static inline bool store_cause_removes(enum store_cause cause) {
     return cause >= CAUSE_DELETE;
 }
 
-/* Locked, all of these. A write that fails changes nothing, and none evicts a key that it is given. None
- * takes a view into the store as its key or value, for making room moves items. An item past its deadline is
- * missing to all, and a collection or an ITEM_UNREADABLE is missing to the first. */
+/* All functions of this section are Locked. A write that fails changes nothing, and no write evicts a key
+ * that it is given. A key or a value must not be a view into the store, because making room moves items. An
+ * item whose deadline has passed counts as missing.
+ *
+ * store_get finds only strings that can be read. store_get_any also finds collections and ITEM_UNREADABLE. */
 bool store_get(struct store_access *access, const struct store_key *key, enum store_look look,
                struct store_item *item);
 bool store_get_any(struct store_access *access, const struct store_key *key, enum store_look look,
@@ -243,13 +249,13 @@ struct store_write {
 /* The working memory of store_put_all, at most. */
 enum { STORE_PUT_ALL_BYTES_PER_KEY = 26 };
 
-/* Like store_put with CAUSE_SET for each key in turn: for all of them, or for none. Those whose deadline
- * and grace are past come last. */
+/* Locks. Like store_put with CAUSE_SET for each key in turn, but it stores all of them or none. Puts whose
+ * deadline and grace have passed remove their keys last. */
 enum store_result store_put_all(struct store_access *access, const struct store_key *keys,
                                 const struct store_write *puts, size_t count);
 
-/* Writes `part` at `offset` in a live item's value, which grows with zeros as needed. The metadata stay.
- * Growing a value step by step takes linear time. */
+/* Writes `part` at `offset` in a live item's value, which is padded with zeros as needed. The metadata stay.
+ * Appending to a value again and again takes linear time in all. */
 enum store_result store_patch(struct store_access *access, const struct store_key *key, size_t offset,
                               struct bytes part, enum store_cause cause);
 
@@ -257,19 +263,21 @@ enum store_result store_patch(struct store_access *access, const struct store_ke
 enum store_result store_set_metadata(struct store_access *access, const struct store_key *key,
                                      struct store_metadata metadata);
 
-/* Both keys are locked, and differ. */
+/* Both keys are locked, and differ. They may be in different databases. */
 enum store_result store_rename(struct store_access *access, const struct store_key *from,
                                const struct store_key *to);
 
-/* Likewise. The copy replaces any item at `to`, and has the source's metadata. It is stale if that is. */
+/* Both keys are locked, and differ. The copy replaces any item at `to`. It has the source's metadata, and is
+ * stale if the source is. */
 enum store_result store_copy(struct store_access *access, const struct store_key *from,
                              const struct store_key *to);
 
 /* Also removes an item in its grace period and voids a lease. True if a live item was there. */
 bool store_delete(struct store_access *access, const struct store_key *key);
 
-/* A number that the item keeps until its value is written, and that no other value of it will have. Sets
- * it to `wanted` unless that is 0. An item pays for one from the first such call until its next write. */
+/* Gives the item's version, which is memcached's CAS value: a number that changes whenever the value is
+ * written, and never repeats. A `wanted` other than 0 becomes the version. An item has no version, and spends
+ * no memory on one, until this is called. */
 enum store_result store_get_version(struct store_access *access, const struct store_key *key, uint64_t wanted,
                                     uint64_t *version);
 
@@ -293,15 +301,15 @@ void store_set_lookups(struct store_access *access, struct store_lookups lookups
 /* A blob for the caller to fill and to release. NULL when memory is short. */
 struct blob *store_create_blob(struct store_access *access, size_t capacity);
 
-/* Until the next call, a put whose value lies in this blob and nearly fills it takes the blob in place of a
- * copy. Nobody may write to the blob while it is shared. NULL offers none. */
+/* Offers a blob to the puts that follow, or none for NULL. A put whose value lies in the blob and nearly
+ * fills it takes the blob, and copies nothing. Nobody may write to the blob while it is shared. */
 void store_offer_blob(struct store_access *access, struct blob *blob);
 
 /* The memory of the blobs that no item has: they are being filled, or their items are gone. */
 size_t store_loose_bytes(const struct store *store);
 
-/* With nothing locked. Evicts in short steps until `bytes` would fit in place of these keys' items, which it
- * spares, so that the write itself need not. False if it ran out of time. */
+/* With nothing locked. Evicts in slices until `bytes` would fit in place of these keys' items, so that the
+ * write itself need not hold its lock for long. It spares those items. False if it ran out of time. */
 bool store_make_room_ahead(struct store_access *access, const struct store_key *keys, size_t count,
                            size_t bytes, int64_t budget_ns);
 
@@ -312,8 +320,8 @@ enum { STORE_ALL_DATABASES = -1 };
 /* Locks. One atomic step, and a short one: most of the memory is freed afterwards. */
 void store_clear(struct store_access *access, int database);
 
-/* Locks. Works off what store_clear and store_set_limits have left, for about `budget_ns` at most: frees,
- * evicts, and changes the number of shards. False if it ran out of time. */
+/* Locks. Finishes what store_clear and store_set_limits have left to do, for about `budget_ns` at most: frees
+ * flushed items, evicts, and changes the number of shards. False if it ran out of time. */
 bool store_settle(struct store_access *access, int64_t budget_ns);
 
 /* Locks. Frees expired items for about `budget_ns` at most, and adds their number to `freed`. False if it
@@ -324,7 +332,8 @@ bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed
  * kernel and forgets leases that ran out. False if it ran out of time. */
 bool store_tidy(struct store_access *access, int64_t budget_ns);
 
-/* Every key has a position below this, which stays the same as long as the process runs. */
+/* A scan goes through the keys by their positions, which are the top bits of their hashes and lie below this.
+ * A key keeps its position as long as the process runs. */
 #define STORE_SCAN_END ((uint64_t)1 << 40)
 
 enum store_visit { STORE_KEEP, STORE_REMOVE };
@@ -348,35 +357,37 @@ bool store_scan(struct store_access *access, struct store_scan *scan, size_t eff
 /* Locks. Visits one live item of the database, picked at random. False if it has none. */
 bool store_visit_random(struct store_access *access, unsigned database, store_visitor *visit, void *context);
 
-/* Items in the order in which they would be kept, the safest first: under `lru`, the most recently used.
- * No lock is held between steps, so an item that moves meanwhile may be seen twice or not at all. */
+/* A walk through the items from the one that would be evicted last to the one that would go first. Under
+ * `lru`, the most recently used comes first. No lock is held between calls, so an item that moves meanwhile
+ * may be seen twice or not at all. */
 struct store_ranking;
 
 /* NULL when memory is short. */
 struct store_ranking *store_ranking_create(void);
 void store_ranking_destroy(struct store_ranking *ranking);
 
-/* Locks. One short step, which visits at most one live item and keeps it whatever the visitor says. False at
- * the end. */
+/* Locks. Visits at most one live item, and keeps it whatever the visitor returns. False at the end. */
 bool store_ranking_next(struct store_access *access, struct store_ranking *ranking, store_visitor *visit,
                         void *context);
 
 /* ---- Loading ---- */
 
-/* Between these two the access's clock stands still, and its writes may pass the limits by more than the
- * overdraft, so that all which a store held under them fits again. The second locks, and enforces them. */
+/* Between these two calls the access's clock stands still, and its writes may pass the limits somewhat. So
+ * everything that a store held under the same limits fits again. store_end_load locks, and enforces the
+ * limits. */
 void store_begin_load(struct store_access *access);
 void store_end_load(struct store_access *access);
 
 /* Lets the load hold this much more for now, because later entries will free it. */
 void store_set_load_allowance(struct store_access *access, size_t bytes);
 
-/* An empty store that shares the memory and the limits of `store`, and is destroyed before it. It never
- * evicts: its writes get STORE_FULL when the two together are at max_memory. NULL when memory is short. */
+/* For LOAD: an empty store that is filled beside `store`, and then adopted by it. The two share their memory
+ * and their limits. The staging store never evicts: its writes get STORE_FULL when the two together near
+ * max_memory. It is destroyed before `store`. NULL when memory is short. */
 struct store *store_create_staging(struct store *store);
 
-/* Locks. Like store_clear, but the items and the observers of `staging`, which nobody has locked, take the
- * place of what is cleared. */
+/* Locks. Replaces the store's items by those of `staging`, and takes over its observers. Nobody may have
+ * `staging` locked. */
 void store_adopt(struct store_access *access, struct store *staging);
 
 /* ---- Statistics ---- */
@@ -396,7 +407,7 @@ enum store_counter {
     COUNTER_COMPRESSION_NS, /* the compressor's CPU time */
     COUNTER_DECOMPRESSIONS,
     COUNTER_DECOMPRESSION_NS,
-    COUNTER_CHANGES, /* whatever an observer would be told; never reset */
+    COUNTER_CHANGES, /* every change that an observer would hear of; never reset */
     COUNTER_COUNT,
 };
 
@@ -413,7 +424,7 @@ struct store_stats {
     uint64_t counters[COUNTER_COUNT];
 };
 
-/* Waits for no shard, so steps that are under way may be counted in part. */
+/* Takes no shard's lock, so a step that is under way may be counted in part. */
 void store_get_stats(struct store_access *access, struct store_stats *stats);
 void store_reset_counters(struct store *store);
 
@@ -425,19 +436,22 @@ struct store_change {
     const struct store_item *item; /* as it is now, or as it was if it is gone; NULL with CAUSE_CLEAR */
     bool is_patch;                 /* the value differs from the old one only in its length and here: */
     size_t patch_offset, patch_length;
-    /* If it is set, it made the collection out of one with this change number. One that it left empty is
-     * shown in no particular state, and its removal follows. */
+    /* If it is set: the edit that was applied to the collection, whose change number was `change_number`
+     * before. If the edit has left the collection empty, `item` says nothing of its contents, and a removal
+     * is reported next. */
     const struct edit *edit;
     uint32_t change_number;
-    uint64_t loaded_items; /* with CAUSE_CLEAR: how many came in their place, with no change told for each */
+    uint64_t loaded_items;       /* with CAUSE_CLEAR: how many items LOAD put in, without reporting each */
     struct store_access *access; /* for store_defer and store_open_item only */
 };
 
-/* Both callbacks run on the thread that made the change, with its locks held, and must not call the store.
- * So changes to one key arrive in their order, and changes to others may arrive at the same time. */
+/* Both callbacks run on the thread that made the change, with its locks held, and must not call the store. So
+ * the changes to one key arrive in order, while changes to other keys may arrive on other threads at the same
+ * time. */
 struct store_observer {
     void (*changed)(struct store_observer *observer, const struct store_change *change);
-    /* Optional. This thread's changes since the last such call are one atomic step, about to be unlocked. */
+    /* Optional. Called when a step that changed something is about to unlock. The changes that this thread
+     * has reported since the last such call are that step's. */
     void (*step_ended)(struct store_observer *observer, struct store_access *access);
     struct list link; /* the store's */
 };
@@ -456,7 +470,7 @@ struct store_watch *store_watch(struct store_access *access, const struct store_
 /* Valid as long as the watch. */
 const struct store_key *store_watch_key(const struct store_watch *watch);
 
-/* Locked. Whether the key was written, removed or has expired since. */
+/* Locked. Whether the key has been written or removed, or has expired, since the watch began. */
 bool store_watch_fired(struct store_access *access, struct store_watch *watch);
 
 /* Locks. */

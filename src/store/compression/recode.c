@@ -6,8 +6,8 @@
 
 enum { LEAST_SAVED_BYTES = 16, MOST_KEPT_RESULT_BYTES = 256 << 10 };
 
-/* Compressed values come in all sizes, and each size class in use has a slab half empty. So a small cache
- * does better with fewer classes. */
+/* Compressed values come in all sizes, and each size class in use has a half-empty slab. So a small cache
+ * rounds their capacities up to fewer classes. */
 size_t recoding_blob_capacity(const struct store *store, size_t length) {
     enum { SMALL_CACHE_BYTES = 64 << 20, CLASS_BITS = 3 };
     size_t last = sizeof(struct blob) + length - 1;
@@ -16,7 +16,7 @@ size_t recoding_blob_capacity(const struct store *store, size_t length) {
     return is_small && heap_uses_a_slot_for(&store->memory->heap, capacity) ? capacity : length;
 }
 
-/* For a new one with its tables, roughly. */
+/* Roughly what a new dictionary takes, with zstd's tables for it. */
 static size_t dictionary_room_bytes(const struct store *store) {
     enum { FIXED_BYTES = 128 << 10, LIMIT_SHARE = 128, COPIES = 4 };
     return FIXED_BYTES + size_min(store->limits.max_memory / LIMIT_SHARE, COPIES * LONGEST_DICTIONARY_BYTES);
@@ -27,7 +27,7 @@ void recoding_take(struct recoding *recoding, const struct store *store, const u
     if (taken.blob) {
         blob_hold(taken.blob);
     } else {
-        /* Room for all at once, for the copies must not move. */
+        /* Reserve room for the whole batch at once, since earlier copies must not move. */
         size_t room = RECODE_USUAL_BYTES + RECORD_MAX_INSIDE_VALUE_BYTES - buffer_length(&recoding->copies);
         char *copy = buffer_reserve(&recoding->copies, room);
         if (!copy) return;
@@ -59,14 +59,16 @@ void recoding_free(struct recoding *recoding) {
 
 /* ---- Putting back. The shard is locked. ---- */
 
-/* Like a read, it may use the room that writers leave. Past that, unlocking evicts. */
+/* Like a read that moves a record, recoding may use the room above the watermark. If it takes more, unlocking
+ * evicts. */
 static struct shard *lock_for_growth(struct store_access *access, uint64_t hash) {
     struct shard *shard = lock_stripe(access, stripe_of(hash));
     admission_begin_move(access);
     return shard;
 }
 
-/* Bytes in a blob that is held do not change. */
+/* The item's record, if its value is still the one that was taken. A blob does not change while it is held,
+ * so for a blob the same address is proof. */
 static struct slot_ref find_unchanged(const struct shard *shard, const struct taken_value *taken,
                                       enum value_kind new_kind) {
     struct slot_ref ref = shard_find_hash(shard, taken->hash);
@@ -84,7 +86,7 @@ static bool has_room_inside(const struct shard *shard, struct slot_ref ref, size
                               record_value_offset(ref.at) + bytes);
 }
 
-/* It may move records. NULL if the limit leaves no room for one. */
+/* Making room for the blob may move records. NULL if the limit leaves no room. */
 static struct blob *create_blob(struct store_access *access, const struct taken_value *taken,
                                 size_t old_weight) {
     const struct store *store = access->store;
@@ -123,7 +125,8 @@ static bool put_back(struct store_access *access, struct shard *shard, struct ta
     struct usage old_usage = usage_of_record(&access->store->budget, ref.at);
     shard_recode(shard, ref, kind, taken->new, blob);
     usage_release(access->store, usage_minus(old_usage, usage_of_record(&access->store->budget, ref.at)));
-    /* In this order the old blob is never loose, which would hide its memory from the limit. */
+    /* Our reference goes before the item's. In the other order the blob would be loose for a moment, and not
+     * count against the limit. */
     blob_release(taken->blob);
     taken->blob = NULL;
     if (old_blob) blob_unstore(old_blob);

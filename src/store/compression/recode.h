@@ -1,6 +1,6 @@
-/* Changes the form of strings, from raw to compressed or back. Values are taken with their shard locked,
- * recoded with nothing locked, and put back if they are still the same. An item keeps its place in the order,
- * and nobody is told. */
+/* Compresses strings, or makes them raw again. A batch of values is taken with their shard locked, recoded
+ * with nothing locked, and put back if the items have not changed meanwhile. An item keeps its place in the
+ * eviction order, and observers hear nothing. */
 #pragma once
 
 #include "store/shard/state.h"
@@ -26,17 +26,18 @@ static inline bool recoding_is_full(const struct recoding *recoding) {
     return recoding->count == RECODE_MOST_VALUES || recoding->bytes >= RECODE_USUAL_BYTES;
 }
 
-/* With the shard locked, unless it is full. */
+/* Adds a record's value to a batch that is not full. The shard is locked. */
 void recoding_take(struct recoding *recoding, const struct store *store, const uint8_t *at, uint64_t hash);
 
-/* Locks. Compresses what was taken, and leaves it empty. Returns the bytes saved. */
+/* Locks. Compresses the batch, and leaves it empty. Returns the bytes saved. */
 size_t recoding_compress(struct recoding *recoding, struct store_access *access, bool *trained);
 
-/* Locks. Makes the item with this hash raw, if it has at most `most_bytes` then. Returns its length, or 0. */
+/* Locks. Makes the item with this hash raw, unless its value is longer than `most_bytes`. Returns that
+ * length, or 0. */
 size_t recoding_make_raw(struct recoding *recoding, struct store_access *access, uint64_t hash,
                          size_t most_bytes);
 
-/* That of a blob for a value of this length, in its new form. */
+/* The capacity of the blob for a recoded value of this length. */
 size_t recoding_blob_capacity(const struct store *store, size_t length);
 
 void recoding_free(struct recoding *recoding);

@@ -2,7 +2,7 @@
  *
  *   | dictionary's number 1 | raw length 3 | the blocks of a zstd frame |
  *
- * The frame's own header is left out, since the decoder can supply one that fits every value. */
+ * The frame's own header is left out, since decompress.c can supply one that fits every value. */
 #pragma once
 
 #include <stdint.h>

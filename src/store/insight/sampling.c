@@ -2,7 +2,8 @@
 
 enum { SLOT_SLACK_SHARE = 64 };
 
-/* Without compression or rounding to pages, which depend on the limit. */
+/* The footprint without compression and without rounding to pages. Both depend on the limit, which the
+ * forecast varies. */
 static size_t raw_footprint(const struct store_item *item) {
     const uint8_t *at = item->record;
     size_t stored = record_value(at).length, raw = record_is_compressed(at) ? item->value.length : stored;

@@ -1,4 +1,5 @@
-/* Where the store tells its monitor of traffic. What is not sampled pays only for these comparisons. */
+/* Where the store passes a sample of its traffic to the monitor. An operation that is not sampled pays only
+ * for the comparisons in this file. */
 #pragma once
 
 #include "store/shard/state.h"
@@ -22,7 +23,8 @@ static inline void sampling_note_look(struct store_access *access, const struct 
                           item ? item->record : NULL);
 }
 
-/* Whatever is no plain string passes for long. */
+/* Changes of large items are always sampled. Blobs, collections and compressed values always count as large.
+ */
 static inline void sampling_note_change(struct store_access *access, enum store_cause cause,
                                         const uint8_t *at, uint64_t hash) {
     if (sampling_takes(access, hash) ||
@@ -30,16 +32,16 @@ static inline void sampling_note_change(struct store_access *access, enum store_
         sampling_pass_change(access, cause, at, hash);
 }
 
-/* A larger cache might have had the key. */
+/* The forecast needs this too, since a larger cache might have had the key. */
 static inline void sampling_note_missed_delete(struct store_access *access, const struct store_key *key) {
     if (sampling_takes(access, key->hash)) sampling_pass_key(access, TRAFFIC_DELETE, key, NULL);
 }
 
-/* And it might have taken the write. */
+/* A larger cache might also have taken a write that this one refused. */
 void sampling_note_refusal(struct store_access *access, const struct store_key *key, size_t weight,
                            int64_t deadline_ms);
 
-/* What the monitor ranks an item by; see struct traffic. */
+/* The size by which the monitor ranks large items; see struct traffic. */
 static inline size_t sampling_length(const struct store_item *item) {
     return record_is_plain(item->record) ? record_value_length_field(item->record) : item->footprint;
 }

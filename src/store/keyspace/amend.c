@@ -4,10 +4,11 @@
 #include "store/keyspace/write.h"
 #include "store/reclaim/admission.h"
 
-/* More would be more than one step should evict for. */
+/* A value that grows gets spare capacity, but no more than one write should have to evict for. */
 enum { MOST_HEADROOM_BYTES = 256 << 10 };
 
-/* A write of an item as it is, with its value out of the way of whatever making room moves. */
+/* A write that starts from the item as it is. A value that lies inside the record is copied here, since
+ * making room may move the record. */
 struct amendment {
     struct write write;
     char value[RECORD_MAX_INSIDE_VALUE_BYTES];
@@ -112,7 +113,9 @@ static void apply_patch(char *value, const struct patch *patch, bool is_zeroed) 
     bytes_copy(value + patch->offset, patch->part);
 }
 
-/* Those who share a blob see only the value as it was, unless a connection received more behind it. */
+/* Whoever shares the blob reads only the value as it was, so appending behind it is safe. The exception is a
+ * blob that a connection received into, where the value does not start at 0: the next request may lie behind
+ * it. */
 static bool can_patch_in_place(const struct record *record, const struct patch *patch) {
     if (!record->blob) return false;
     size_t start = (size_t)(record->value.data - blob_data(record->blob));
@@ -120,7 +123,7 @@ static bool can_patch_in_place(const struct record *record, const struct patch *
            (!blob_is_shared(record->blob) || (start == 0 && patch->offset >= patch->old_length));
 }
 
-/* Has the kernel give the item's blob more pages, which copies nothing. Its value stays as it is. */
+/* Has the kernel add pages to the item's blob, which copies nothing. The value stays as it is. */
 static enum store_result grow_mapping(struct key_cursor *cursor, size_t capacity) {
     struct store_access *access = cursor->access;
     struct record record = record_decode(cursor_record(cursor));
@@ -172,7 +175,8 @@ static enum store_result write_patched(struct amendment *amendment, const struct
     return STORE_OK;
 }
 
-/* The result is raw. The old value gets a space of its own, for making room may decompress others. */
+/* The patched value is stored raw. The old one is decompressed into a buffer of its own, because making room
+ * may use the access's buffer for other items. */
 static enum store_result patch_compressed(struct key_cursor *cursor, const struct patch *patch, size_t length,
                                           size_t capacity) {
     struct amendment amendment;
@@ -217,7 +221,7 @@ enum store_result store_patch(struct store_access *access, const struct store_ke
         part,
         {.cause = cause, .is_patch = true, .patch_offset = offset, .patch_length = part.length}};
     size_t length = size_max(patch.old_length, offset + part.length);
-    /* A value that grows gets room to go on, unless room is scarce. */
+    /* A value that grows gets spare capacity for its next appends, unless memory is scarce. */
     size_t roomy = length + size_min(length / 4, MOST_HEADROOM_BYTES);
     size_t held = access->load.is_running ? store_bytes(access->store) : 0;
     bool has_room = admission_is_certain(access, (struct amount){(int64_t)(held + roomy + roomy / 2), 0});

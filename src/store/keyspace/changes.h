@@ -1,4 +1,5 @@
-/* Counts changes, and tells hooks and observers of them. */
+/* Every change of an item is reported here. It is counted and sampled, and passed on to observers and hooks.
+ */
 #pragma once
 
 #include "store/insight/sampling.h"
@@ -20,7 +21,8 @@ static inline void changes_report(struct store_access *access, const struct stor
 /* With everything locked. */
 void changes_report_clear(struct store_access *access, int database, uint64_t loaded_items);
 
-/* Removes a record for good, and reports it. False for a flushed one, which is no news. */
+/* Removes a record, and reports that. For a record of a flushed database it reports nothing, and returns
+ * false. */
 bool changes_drop(struct store_access *access, struct shard *shard, struct slot_ref ref, uint64_t hash,
                   enum store_cause cause);
 

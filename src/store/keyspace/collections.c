@@ -31,13 +31,13 @@ size_t store_random_below(struct store_access *access, size_t bound) {
     return access_random(access) % bound;
 }
 
-/* What is asked for. */
+/* An edit of one key, and what has come of it. */
 struct edit_request {
     const struct edit *edit;
     const struct whole_collection *whole; /* gives the change number, unless it is NULL */
     bool replaces;
     enum store_cause cause;
-    /* What came of it, for the report. */
+    /* The rest is filled in along the way. */
     struct key_cursor cursor;
     struct edit_outcome outcome;
     uint32_t change_number; /* before it */
@@ -45,7 +45,8 @@ struct edit_request {
     bool lacks_working_memory; /* the payer refused the undo log, so evicting would not help */
 };
 
-/* One attempt at it. */
+/* One attempt at a request. If the kernel gives no memory, the attempt is taken back, and repeated after some
+ * was freed. */
 struct attempt {
     struct edit_request *request;
     enum store_result refusal;
@@ -148,7 +149,8 @@ static enum store_result write_record(struct edit_request *request, enum value_k
     return result;
 }
 
-/* Writes a value that is no longer than the old one over that, which takes no memory. */
+/* Overwrites the value where it lies, which takes no memory. False if the new value is longer, or the old one
+ * is being read. */
 static bool overwrite_value(struct key_cursor *cursor, struct bytes value) {
     struct record record = record_decode(cursor_record(cursor));
     if (value.length > record.value.length || (record.blob && blob_is_shared(record.blob))) return false;
@@ -177,14 +179,14 @@ static enum store_result save_packed(struct edit_request *request, struct bytes 
     bool is_as_long = !request->is_new && value.length == record_value(cursor_record(cursor)).length;
     if (!is_as_long || !overwrite_value(cursor, value)) {
         enum store_result result = write_record(request, (enum value_kind)request->edit->type, value);
-        /* No limit refuses a removal. */
+        /* A removal must work even in a full cache, where it can always shrink the value in place. */
         if (result == STORE_OK || request->is_new || !overwrite_value(cursor, value)) return result;
     }
     count_use(cursor);
     return STORE_OK;
 }
 
-/* Tells the item's record what has become of its trees. */
+/* Writes the new roots and counts of the trees into the item's record. */
 static void update_large_value(struct key_cursor *cursor, const struct editor *editor) {
     struct large_value large = editor_large_value(editor);
     struct bytes value = {(const char *)&large, sizeof large};
@@ -199,7 +201,8 @@ static enum store_result save_in_place(struct edit_request *request, struct edit
     struct key_cursor *cursor = &request->cursor;
     const struct collection *collection = &editor->collection;
     update_large_value(cursor, editor);
-    /* Well below the bound, so that one at the bound does not change its form with each edit. */
+    /* A collection is packed again only at half the largest packed size. Otherwise one at that size would
+     * change its form with every edit. */
     bool is_small = collection->count > 0 && request->outcome.added == 0 &&
                     collection_could_be_packed(2 * collection->count, 2 * collection->cell_bytes);
     if (!is_small ||
@@ -235,7 +238,8 @@ static void open_editor(struct attempt *attempt) {
     attempt->refusal = STORE_NO_MEMORY;
 }
 
-/* STORE_MISSING if the collection could not be kept. */
+/* Undoes a failed edit. If even that finds no memory, the collection is evicted, and the result is
+ * STORE_MISSING. */
 OUT_OF_LINE static enum store_result take_back(struct attempt *attempt, enum store_result result) {
     struct key_cursor *cursor = &attempt->request->cursor;
     struct editor *editor = &attempt->editor;
@@ -324,7 +328,7 @@ static enum store_result edit_and_report(struct store_access *access, const stru
 
 enum store_result store_edit(struct store_access *access, const struct store_key *key,
                              const struct edit *edit, enum store_cause cause, struct edit_outcome *outcome) {
-    /* The rest is filled in later. Clearing it would take a good part of the time. */
+    /* The other fields are set later. Zeroing them here would take a good part of a small edit's time. */
     struct edit_request request;
     request.edit = edit;
     request.whole = NULL;
@@ -333,8 +337,9 @@ enum store_result store_edit(struct store_access *access, const struct store_key
     return edit_and_report(access, key, &request, outcome);
 }
 
-/* The addition comes first, as a limit can refuse it, and is told of last. The removal fails only for want of
- * memory to copy a shared leaf, and then the addition is taken back; its own leaf is not shared. */
+/* The addition is made first, because a limit may refuse it. It is reported last, as in Redis. The removal
+ * fails only if there is no memory to copy a leaf that a save is reading. Then the addition is taken back,
+ * which cannot fail, since its leaf has just been made private. */
 enum store_result store_move_member(struct store_access *access, const struct store_key *from,
                                     const struct store_key *to, struct bytes cell) {
     struct edit_request addition = {.edit = &(struct edit){ITEM_SET, EDIT_PUT, .cells = cell},

@@ -36,7 +36,8 @@ static inline void report_put(const struct key_cursor *cursor, enum store_cause 
     write_report(cursor, &(struct store_change){.cause = cause});
 }
 
-/* Most overwrites change nothing but the value's bytes and the deadline, and so no count and no place. */
+/* Most overwrites change only the value's bytes and the deadline. They need no admission, and leave all
+ * counts and the record's location as they are. */
 static inline bool overwrite_same_size(const struct key_cursor *cursor, struct bytes value,
                                        struct store_metadata metadata) {
     uint8_t *at = cursor_record(cursor);
@@ -56,7 +57,7 @@ static inline bool overwrite_same_size(const struct key_cursor *cursor, struct b
     return true;
 }
 
-/* It takes the parts of a target, which the caller can then keep in registers. */
+/* This takes the parts of a cursor one by one, so that the caller can keep its own in registers. */
 OUT_OF_LINE HOT_PATH static enum store_result put_anew(struct store_access *access,
                                                        const struct store_key *key, struct slot_ref ref,
                                                        struct bytes value, struct store_metadata metadata,

@@ -1,14 +1,15 @@
-/* Walks the queues from their tails, the safest queue first, merging the shards by their stamps. */
+/* Walks the queues from their tails: first the kept items, then the main queue, then probation. Within a
+ * queue, it merges the shards by the stamps of their records. */
 #include <stdlib.h>
 
 #include "store/shard/lock.h"
 
 #define EXHAUSTED INT64_MIN
 
-/* How far one shard has been walked. It holds no pointer, for anything may move between steps. */
+/* How far one shard has been walked. It holds no pointer, since anything may move between two calls. */
 struct bookmark {
     int64_t born;    /* of the segment being walked */
-    uint32_t offset; /* what starts before this is still to come */
+    uint32_t offset; /* records that start before this are still to come */
     uint16_t number; /* where that segment was last seen */
     int64_t stamp;   /* of the next record */
 };
@@ -78,7 +79,8 @@ static unsigned find_newest(const struct store_ranking *ranking) {
     return newest;
 }
 
-/* Visits the shard's next record if that is live, and no older than the bookmark promised. */
+/* Visits the shard's next record if it is live. If the record is older than the bookmark said, another shard
+ * may have a newer one, so it is left for later. */
 static void advance(struct store_access *access, struct store_ranking *ranking, unsigned number,
                     store_visitor *visit, void *context) {
     const struct shard *shard = &access->store->shards[number];

@@ -47,7 +47,8 @@ static void promote_one(struct store_access *access, struct hook *hook) {
     waiter->token = hook->token;
 }
 
-/* With no memory for the copy of a small value, a waiter is promoted as if there were none. */
+/* Holds the key's new value for its waiters. If a small value cannot be copied for want of memory, one waiter
+ * gets the lease instead. */
 static void keep_outcome(struct store_access *access, struct hook *hook, const struct store_item *item) {
     hook->outcome = item->value;
     if ((hook->outcome_blob = item->blob)) {

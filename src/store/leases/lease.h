@@ -13,7 +13,7 @@ struct store_waiter {
     int64_t next_look_ms; /* when it will poll without being woken */
     bool deferred;
     enum fetch_state state;
-    struct blob *blob; /* so it gets the value even if the item is evicted at once */
+    struct blob *blob; /* holds the value, since the item may be evicted at once */
     struct bytes value;
     uint64_t token; /* with FETCH_MISS, until it is polled for */
     struct store_key key;
@@ -26,11 +26,11 @@ struct hook *lease_find(struct store_access *access, const struct store_key *key
 /* NULL if too many are out, or memory is short. */
 struct hook *lease_grant(struct store_access *access, const struct store_key *key, int64_t lease_ms);
 
-/* From now. Waiters who would look too late are woken. */
+/* The lease ends `lease_ms` from now. Waiters who would poll only after that are woken. */
 void lease_set_length(const struct store_access *access, struct hook *hook, int64_t lease_ms);
 
-/* These two end the lease, and may drop the hook. The first gives it to a waiter. The second is for a key
- * that was written (`item`) or removed (NULL). */
+/* Both end the lease, and may free the hook. lease_pass_on gives the lease to a waiter. lease_void is for a
+ * key that was written, with its new `item`, or removed, with NULL. */
 void lease_pass_on(struct store_access *access, struct hook *hook);
 void lease_void(struct store_access *access, struct hook *hook, const struct store_item *item);
 

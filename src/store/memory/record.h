@@ -43,10 +43,11 @@ enum { RECORD_HEADER_BYTES = 5, RECORD_VALUE_IS_OUTSIDE = 0x1FFF, RECORD_MAX_INS
 
 enum { RECORD_KIND_SHIFT = 13 };
 
-/* The first five are an item_type: a string, or a packed collection. The last is a string too. */
+/* The first five kinds are those of enum item_type: a raw string, or a packed collection of one of the four
+ * types. */
 enum value_kind { KIND_STRING = ITEM_STRING, KIND_LARGE_COLLECTION = ITEM_TYPE_COUNT, KIND_COMPRESSED };
 
-/* The value of a large collection, which always lies inside. The record owns the trees. */
+/* What the record of a large collection holds in place of a value. The record owns the trees. */
 struct large_value {
     uint32_t weight;
     uint32_t change_number, count, cell_bytes;
@@ -61,7 +62,8 @@ static inline struct large_value large_value_in(struct bytes value) {
     return large;
 }
 
-/* All that is needed of a blob short of its bytes, for looking at it would wait for memory. */
+/* What a record holds in place of a value that lies in a blob. It repeats the length and the weight, because
+ * reading them from the blob would cost a cache miss. */
 struct outside_value {
     uint64_t address : 48;
     uint64_t offset : 16; /* of the value in its data */
@@ -77,7 +79,7 @@ static inline struct blob *outside_blob(struct outside_value outside) {
     return (struct blob *)(uintptr_t)outside.address;
 }
 
-/* A record taken apart, or about to be put together. */
+/* A decoded record, or one that is about to be encoded. */
 struct record {
     struct bytes key, value;
     struct store_metadata metadata;
@@ -124,7 +126,8 @@ static inline void record_mark_stale(uint8_t *at) {
     at[0] |= STATE_STALE;
 }
 
-/* The size of these fields together, which is also where the next higher field starts. */
+/* The size of these fields together. Fields lie in the order of their bits, so the size of all lower ones is
+ * a field's offset. */
 static inline size_t record_fields_bytes(unsigned fields) {
     static const uint8_t low[16] = {0, 5, 3, 8, 2, 7, 5, 10, 1, 6, 4, 9, 3, 8, 6, 11};
     static const uint8_t high[16] = {0, 4, 4, 8, 8, 12, 12, 16, 8, 12, 12, 16, 16, 20, 20, 24};
@@ -136,8 +139,8 @@ static inline size_t record_field_offset(const uint8_t *at, enum record_field fi
     return RECORD_HEADER_BYTES + record_fields_bytes(at[1] & (field - 1));
 }
 
-/* 0 if the record lacks it. The first comparison lets the compiler drop this where `fields` is known to be
- * low. */
+/* 0 if the record lacks the field. The first comparison is redundant, but it lets the compiler drop the whole
+ * function where the record is known to have only low fields. */
 static inline uint64_t record_field(const uint8_t *at, enum record_field field) {
     uint64_t value = 0;
     if (UNLIKELY(at[1] >= field && at[1] & field))
@@ -252,7 +255,7 @@ static inline size_t record_outside_weight(const uint8_t *at) {
     return record_is_plain(at) ? 0 : record_blob_weight(at) + record_tree_weight(at);
 }
 
-/* What the item weighs in a queue. */
+/* The item's weight: its record, and its blob or its trees. */
 static inline size_t record_weight(const uint8_t *at) {
     return record_bytes(at) + record_outside_weight(at);
 }
@@ -269,7 +272,8 @@ static inline unsigned record_database(const uint8_t *at) {
 
 static inline int64_t record_deadline_ms(const uint8_t *at) {
     if (!(at[1] & FIELD_DEADLINE)) return STORE_NEVER;
-    /* One load, which takes the end of the header along. Five bytes put together in memory would stall. */
+    /* One 8-byte load, which includes the last three bytes of the header. Putting five bytes together in
+     * memory would stall the processor. */
     uint64_t word = 0;
     memcpy(&word, at + RECORD_HEADER_BYTES - 3, sizeof word);
     return (int64_t)(word >> 24 | record_field(at, FIELD_FAR) << 40);
@@ -335,12 +339,13 @@ static inline void record_view_fields(const uint8_t *at, struct store_item *item
         .stale = at[0] & STATE_STALE,
         .was_read = at[0] & STATE_WAS_READ,
         .record = at,
-        .type = ITEM_STRING, /* with a field left out, GCC would first clear the whole */
+        .type = ITEM_STRING, /* if a field were left out, GCC would first zero the whole struct */
     };
 }
 
 static inline void record_view(const uint8_t *at, struct store_item *item) {
-    /* The usual record gets a copy of the code, in which every other field is known to be missing. */
+    /* Both branches do the same. In the first, the compiler knows that the rarer fields are missing, and
+     * emits much less code. */
     if (LIKELY(at[1] <= FIELD_DEADLINE && record_is_plain(at))) {
         record_view_fields(at, item);
         return;

@@ -42,18 +42,20 @@ static enum queue_id pick_queue(const struct store_access *access, const struct 
     struct queue_sizes open = *sizes;
     for (size_t queue = 0; queue < QUEUE_COUNT; queue++)
         if (effort->avoids[queue]) open.bytes[queue] = 0;
-    /* Those were kept under an earlier policy, and are the oldest. */
+    /* QUEUE_KEPT was filled under an earlier, volatile policy. Its items are evictable now, and are the
+     * oldest. */
     if (open.bytes[QUEUE_KEPT] && !access->store->budget.is_volatile) return QUEUE_KEPT;
     if (open.bytes[QUEUE_PROBATION] + open.bytes[QUEUE_MAIN] == 0) return QUEUE_COUNT;
     if (access->store->budget.policy == EVICTION_ADAPTIVE) return policy_pick_queue(&open, target_bytes);
-    /* Only items from before a change of policy are on probation, and they have not been used since. */
+    /* Under `lru`, probation has only items from before a change of policy that have not been used since. */
     return open.bytes[QUEUE_PROBATION] ? QUEUE_PROBATION : QUEUE_MAIN;
 }
 
-/* Once every pinned key could have come by, twice, the queue holds nothing else. */
+/* Moves a pinned record to the tail. Once every pinned key could have come by twice with no eviction in
+ * between, the queue holds nothing else, and is avoided. */
 static void spare_pinned(struct store_access *access, struct shard *shard, enum queue_id queue,
                          struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
-    /* Within its segment it would stay as old as that is. */
+    /* A record without a stamp has its segment's age, so it must go to a new segment to become young. */
     segments_holder(&shard->segments, *ref.slot)->is_closed |= !(record_has_field(ref.at, FIELD_STAMP));
     bool moved = shard_requeue(shard, &ref, hash, QUEUE_MAIN, ++access->stamp);
     if (moved && ++effort->pinned_moves <= 2 * pins_most(&access->pins)) return;
@@ -61,7 +63,7 @@ static void spare_pinned(struct store_access *access, struct shard *shard, enum 
     effort->pinned_moves = 0;
 }
 
-/* True if the policy gave the record another round. */
+/* True if the policy has moved the record to the tail of a queue. */
 static bool gets_second_chance(struct store_access *access, struct shard *shard, enum queue_id queue,
                                struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
     uint8_t state = effort->moves < MOST_MOVES ? record_policy_state(ref.at) : 0;
@@ -103,7 +105,8 @@ static bool judge_head(struct store_access *access, struct shard *shard, enum qu
     return judge(access, shard, queue, head, shard_hash(shard, shard_at(shard, head)), effort);
 }
 
-/* Only a whole segment frees its pages. Blobs free memory by themselves, and the next may be much younger. */
+/* Judges the whole head segment, since pages come free only when all their records are gone. It stops early
+ * after some blobs: those free memory by themselves, and the next one may be much younger. */
 static void judge_head_segment(struct store_access *access, struct shard *shard, enum queue_id queue,
                                struct eviction_effort *effort) {
     uint32_t head = segments_head(&shard->segments, queue);
@@ -129,7 +132,8 @@ static void judge_head_segment(struct store_access *access, struct shard *shard,
     if (shard->sizes.items < shard->most_items - shard->most_items / 4) shard_shrink(shard, false);
 }
 
-/* Locks the shard with the oldest head in the queue that is to give way. NULL if none can be had. */
+/* Picks the queue to evict from, and locks the shard whose head in that queue is the oldest. NULL if none can
+ * be had. */
 static struct shard *lock_oldest(struct store_access *access, struct survey *survey,
                                  const struct eviction_effort *effort, enum queue_id *queue) {
     for (int surveys = 1; surveys <= 2 * MOST_SURVEYS; surveys++) {
@@ -144,8 +148,8 @@ static struct shard *lock_oldest(struct store_access *access, struct survey *sur
 }
 
 bool evict_oldest(struct store_access *access, struct survey *survey, struct eviction_effort *effort) {
-    /* After a change of policy, all the items of a cache may have to step aside. The timer goes on with that.
-     */
+    /* After a change to a volatile policy, a writer could be moving kept items aside for a long time. While
+     * the limit holds, it leaves the rest to the timer. */
     if (effort->kept_moves > MOST_MOVES &&
         store_bytes(access->store) <= access->store->limits.max_memory - PAGE_BYTES)
         return false;
@@ -184,7 +188,8 @@ static bool evict_one_item_from(struct store_access *access, struct shard *shard
     }
 }
 
-/* Shards are large when there are several, so one with its share of the items can judge by itself. */
+/* If there are several shards, each has many items. So a shard that has its share can choose a victim among
+ * its own, and no other need be locked. */
 OUT_OF_LINE bool evict_one_item(struct store_access *access, struct shard *own) {
     size_t share = access->store->limits.max_items >> own->bits;
     if (own->sizes.items >= share - share / 16 && evict_one_item_from(access, own)) return true;

@@ -22,7 +22,7 @@ static void expire_batch(struct store_access *access, struct shard *shard, struc
     batch->count = 0;
 }
 
-/* May free the segment, which leaves its end at 0. */
+/* If the segment loses its last record, it is freed, and its `end` becomes 0. */
 static void sweep_block(struct store_access *access, struct shard *shard, uint16_t number,
                         uint32_t block_number, struct expiry_work *work) {
     const struct segment *segment = &shard->segments.table[number];

@@ -1,5 +1,5 @@
-/* Finds expired items by way of the earliest deadlines of shards, segments and expiry blocks, so the work
- * follows what has expired and not what is stored. */
+/* Frees expired items. Each shard, each segment and each 2 KiB block of a segment knows its earliest
+ * deadline. So the work follows the number of expired items, and not the size of the store. */
 #pragma once
 
 #include "store/shard/state.h"

@@ -15,7 +15,7 @@ static void clear_shard(struct store *store, struct shard *shard, int database) 
     }
 }
 
-/* Dictionaries hold pieces of values, so none outlasts a flush that leaves no item. */
+/* Compression's dictionaries hold pieces of values, so a flush that leaves no item must drop them too. */
 static void outdate_dictionaries(struct store *store) {
     if (store_count_items(store) == 0 && !store->is_staging) store->memory->encoder.flushes++;
 }

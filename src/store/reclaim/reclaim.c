@@ -6,7 +6,8 @@
 #include "store/shard/garbage.h"
 #include "store/shard/lock.h"
 
-/* Evicting fills a few free slots more cheaply than moving blobs would. */
+/* A few sparse slabs are tolerated, because new values will fill their slots more cheaply than moving blobs
+ * would. */
 enum { TOLERATED_SLABS_SHARE = 256, MOST_TOLERATED_SLABS_BYTES = 512 << 10 };
 
 static bool free_expired(struct store_access *access, const struct survey *survey, size_t most) {
@@ -16,7 +17,7 @@ static bool free_expired(struct store_access *access, const struct survey *surve
 }
 
 OUT_OF_LINE bool reclaim_expired(struct store_access *access, size_t most) {
-    /* Within one millisecond nothing more comes due. */
+    /* Deadlines are whole milliseconds, so nothing more comes due within the same one. */
     if (access->admission.nothing_due_at_ms == access->now_ms) return false;
     struct survey survey;
     survey_shards(access, &survey);
@@ -31,7 +32,7 @@ static bool move_blob(struct store_access *access, const struct drain *drain, st
     struct shard *shard = store_shard(access->store, hash);
     uint8_t *at =
         !pins_hold(&access->pins, hash) && lock_try(access, shard) ? shard_find_hash(shard, hash).at : NULL;
-    /* It may be no item's by now, or another store's. */
+    /* The blob may have been freed by now, or belong to a staging store. */
     struct blob *copy =
         at && record_blob(at) == blob ? heap_create_beside(&shard->memory->heap, drain, hash) : NULL;
     if (!copy) return false;
@@ -51,7 +52,7 @@ OUT_OF_LINE bool reclaim_slab(struct store_access *access) {
     return heap_end_drain(heap, &drain);
 }
 
-/* Work that nobody is told of need not keep its shard until the step ends. */
+/* Observers hear nothing of compaction, so the shard need not stay locked until the step ends. */
 static bool close_gaps(struct store_access *access, struct shard *shard, enum gap_tolerance tolerance) {
     if (!shard) return false;
     bool was_held = lock_is_held(access, shard);
@@ -80,7 +81,8 @@ OUT_OF_LINE bool reclaim_gaps(struct store_access *access, enum gap_tolerance to
     return false;
 }
 
-/* Moving what may not be evicted takes new tails, whose free ends are the last thing to give. */
+/* The last resort: gives back the unused pages at the ends of the tails. Moving kept or pinned records opens
+ * new tails, and can take the store past its limit. */
 static bool shorten_tails(struct store_access *access) {
     struct store *store = access->store;
     size_t bytes = store_bytes(store);
@@ -104,7 +106,8 @@ OUT_OF_LINE bool reclaim_some(struct store_access *access, struct eviction_effor
     access->admission.record_moves++;
     step_add_duty(access, DUTY_RETURN_MEMORY);
     if (garbage_free_retired(store)) return true;
-    /* Another thread is in the middle of the last one, and needs no shard for that. */
+    /* Another thread is freeing the last retired shard. It needs no lock for that, so waiting for it is safe.
+     */
     if (store->retired_count) {
         sched_yield();
         return true;

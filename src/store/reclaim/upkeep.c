@@ -1,4 +1,5 @@
-/* Work that is done in short steps, with the locks let go in between. */
+/* Long work that is done in slices, with nothing locked in between: sweeping out expired items, settling
+ * after a flush or new limits, tidying, and making room ahead of a large write. */
 #include "base/clock.h"
 #include "store/insight.h"
 #include "store/leases/lease.h"
@@ -26,13 +27,13 @@ static bool has_time(int64_t stop_ns) {
     return clock_monotonic_ns() < stop_ns;
 }
 
-/* Goes through all stripes in long jumps, so that steps in a row seldom want the same shard. */
+/* Goes through all stripes in long jumps, so that two slices in a row seldom want the same shard. */
 static unsigned next_stripe(struct store_access *access) {
     enum { ODD_JUMP = 67 };
     return (unsigned)(access->random++ * ODD_JUMP % STORE_STRIPES);
 }
 
-/* For work that needs the limits to stand still, and that locks what else it needs by trying. */
+/* Locks some shard. The limits cannot change while one is held, and the work takes other shards by trying. */
 static void lock_any(struct store_access *access) {
     lock_stripe(access, next_stripe(access));
     step_add_duty(access, DUTY_RETURN_MEMORY);
@@ -48,7 +49,7 @@ bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed
     int64_t stop_ns = stop_after(budget_ns);
     const struct store *store = access->store;
     for (unsigned clean = 0; clean < STORE_STRIPES;) {
-        /* One step in each shard in turn, so that no shard is busy for long. */
+        /* One slice in each shard in turn, so that no shard is busy for long. */
         unsigned stripe = access->upkeep.next_to_sweep, next = store_next_shard(store, stripe);
         access->upkeep.next_to_sweep = next % STORE_STRIPES;
         clean += next - stripe;
@@ -65,7 +66,7 @@ bool store_sweep(struct store_access *access, int64_t budget_ns, uint64_t *freed
     return true;
 }
 
-/* ---- Settling. Each of these is false if it has nothing to do, and true if a script is in its way. ---- */
+/* ---- Settling. Each of these is false if it has nothing to do, and true if it worked or must wait. ---- */
 
 static bool free_garbage(struct store_access *access) {
     struct store *store = access->store;
@@ -81,7 +82,7 @@ static bool free_garbage(struct store_access *access) {
         store_unlock(access);
         return true;
     }
-    /* Another thread may be in the middle of one. */
+    /* Another thread may still be freeing a retired shard. */
     return store->retired_count > 0;
 }
 
@@ -99,7 +100,8 @@ static bool sort_out_kept(struct store_access *access) {
     return false;
 }
 
-/* Shards that are about to be merged hold some pages each, and no item should go to pay for those. */
+/* Each shard has a few pages of slack. After a limit was lowered, merging shards frees those, so no item
+ * should be evicted for them. */
 static size_t slack_of_surplus_shards(const struct store *store) {
     size_t shards = 0;
     SHARDS_EACH(number, store) shards++;
@@ -115,7 +117,7 @@ static bool evict_towards_limits(struct store_access *access, bool is_lenient) {
                        : 0;
     size_t bytes = store->limits.max_memory ? size_excess(store_bytes(store), store->limits.max_memory) : 0;
     if (bytes && is_lenient) bytes = size_excess(bytes, slack_of_surplus_shards(store));
-    /* Far from the limit, a survey for each item would take too long. */
+    /* Far above max_items, finding the oldest shard anew for each item would take too long. */
     size_t count = size_min(items / EXACT_EVICTIONS + 1, MOST_EVICTIONS_PER_SLICE);
     bool worked = (bytes && reclaim_some(access, &effort)) ||
                   (items && (reclaim_expired(access, count) || evict_oldest_items(access, count, &effort)));

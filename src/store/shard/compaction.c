@@ -2,7 +2,7 @@
 
 enum { CANDIDATES = 64, MOST_SEGMENTS_PER_SLICE = 8, DENSE_SHARE = 32 };
 
-/* A tail's free end is no gap: it is about to be used. */
+/* The free end of a tail does not count as a gap, since it is about to be used. */
 static size_t gaps_in(const struct segment *segment) {
     if (!segment->base) return 0;
     return segment->end - segment->block_count * sizeof(struct expiry_block) - segment->live_bytes;
@@ -48,13 +48,14 @@ static void slide_record(struct shard *shard, uint32_t from, uint64_t hash, uint
     *shard_slot_ref(shard, hash, from).slot = to;
 }
 
-/* Moves the records of `source` to the end of `target`, the segment before it, and those that do not fit
- * there to its own start. Returns the one of the two that is now last. */
+/* Moves the records of `source` to the end of `target`, which is the segment before it. Those that do not fit
+ * there slide to the start of `source`. Returns whichever of the two segments now has the last record. */
 static uint16_t drain(struct shard *shard, uint16_t source, uint16_t target) {
     struct segments *segments = &shard->segments;
     uint32_t offset = segments->table[source].start;
     uint32_t end = segments->table[source].end, examined = segments->table[source].examined;
-    /* Going from header to header would wait for memory at each. */
+    /* Each header tells where the next one is, so without prefetching the walk would wait for memory at every
+     * record. */
     for (uint32_t line = offset; line < end; line += CACHE_LINE_BYTES)
         __builtin_prefetch(shard->bases[source] + line);
     segments_rewind(segments, source);

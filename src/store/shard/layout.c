@@ -4,14 +4,14 @@
 #include "store/shard/lock.h"
 
 enum {
-    /* Every shard has some slack. So there are more than enough for the threads only in a very large cache,
-     * where each needs its 32-bit places. */
+    /* Every shard has some slack, so 64 are the most for nearly all caches, and are enough for the threads.
+     * Only a very large cache gets more, since a shard's locations reach no further than 4 GiB. */
     SMALL_SHARD_BYTES = 2 << 20,
     ENOUGH_SHARD_BITS = 6,
     LARGE_SHARD_BYTES = 64 << 20,
     ITEMS_PER_SHARD = 16 << 10,
     QUICKLY_MOVED_ITEMS = 48 << 10,
-    /* The last merge, which makes the order exact, may take longer. */
+    /* The merge into a single shard makes the eviction order exact, so it may take longer. */
     MOST_ITEMS_OF_LONE_SHARD = 4 * QUICKLY_MOVED_ITEMS,
 };
 
@@ -27,7 +27,7 @@ unsigned layout_wanted_bits(const struct store *store) {
     return floor_log2(shards | 1);
 }
 
-/* The record at `place`, or the next in its queue. NO_LOCATION at the end. */
+/* The record at `location`, or the next in its queue. NO_LOCATION at the end. */
 static uint32_t record_from(const struct segments *segments, uint32_t location) {
     while (location_segment(location) != NO_SEGMENT) {
         const struct segment *segment = segments_holder(segments, location);
@@ -66,7 +66,7 @@ static bool copy_queue(struct shard *const old[2], struct shard fresh[2], bool s
     return true;
 }
 
-/* With no memory for it the shards stay as they are, which works too. */
+/* If memory is short, the shards stay as they are, and the store works all the same. */
 static bool reshard(struct store *store, struct shard *const old[2], unsigned bits) {
     bool splits = bits > old[0]->bits;
     struct shard fresh[2];
@@ -93,7 +93,8 @@ static size_t items_of(const struct shard *shard) {
     return counter_read(&shard->summary.items);
 }
 
-/* A shard with few neighbours is small, or was until the limits rose a moment ago. */
+/* While there are few shards, each is small, or was until the limits rose a moment ago. So it is split
+ * whatever it holds. */
 static bool split(struct store_access *access, struct shard *shard) {
     if (shard->flushed || (shard->bits >= ENOUGH_SHARD_BITS && items_of(shard) > QUICKLY_MOVED_ITEMS))
         return false;

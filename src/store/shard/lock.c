@@ -6,7 +6,8 @@
 enum {
     SPINS = 200,
     YIELDS = 20,
-    /* One yield is often enough, and pausing for every waiter would slow a save by half. */
+    /* A waiter announces itself only after its first yield. One yield is often enough, and if a save paused
+     * for every waiter it would take half as long again. */
     TRIES_BEFORE_COUNTING = SPINS + 1,
     NAP_NS = 50000,
     NAPS_OF_SHORT_WAIT = 8,
@@ -15,7 +16,7 @@ enum {
     MOST_DOUBLINGS = 5
 };
 
-/* What a thread does when an open step stands in its way. */
+/* What a thread does when a script holds the shard that it wants. */
 enum patience { WAITS, GIVES_WAY, GIVES_UP };
 
 static void relax_cpu(void) {
@@ -43,8 +44,9 @@ static bool is_held_by_script(const struct store *store, const struct shard *wan
     return script_access && lock_is_held(script_access, wanted);
 }
 
-/* An open step takes shards in any order, and may keep them long. So nobody else waits with one held that it
- * needs, or waits long for it with any held. */
+/* A script takes shards in any order, and may hold them for long. So another step unlocks all its shards in
+ * two cases: if the script is waiting for one of them, which would be a deadlock, and if the step itself has
+ * waited long for the script, which would hold up everyone who needs those shards. */
 static bool must_give_way(const struct store_access *access, const struct shard *wanted, size_t tries) {
     if (step_is_script(access) || access->step.held_count == 0) return false;
     const struct shard *awaited = access->store->script_awaits;
@@ -57,7 +59,7 @@ static bool may_read_clock(const struct store_access *access) {
     return !access->load.is_running && (!access->transaction.is_open || access->step.held_count == 0);
 }
 
-/* False if it gave way or gave up. It then holds nothing, and not this shard either. */
+/* False if the step gave way or gave up. It then holds no shard at all. */
 OUT_OF_LINE static bool wait_for(struct store_access *access, struct shard *shard, enum patience patience) {
     bool announces = step_is_script(access) && access->step.held_count > 0, gave_way = false, gave_up = false;
     if (announces) access->store->script_awaits = shard;
@@ -93,7 +95,8 @@ static inline bool hold(struct store_access *access, unsigned number, enum patie
     return true;
 }
 
-/* The stripe stays with a shard that is held, but it may have moved while we waited. */
+/* A stripe cannot leave a shard that is locked. But it may have moved to another shard during the wait, so
+ * look again. */
 static inline struct shard *hold_stripe(struct store_access *access, unsigned stripe,
                                         enum patience patience) {
     for (;;) {

@@ -1,5 +1,5 @@
-/* A shard's lock is the pointer to its owner. Steps are tens of nanoseconds long, so waiting starts with
- * spinning, and unlocking is a plain store. */
+/* A shard's lock is a pointer to the access that holds it. Most steps take tens of nanoseconds, so a waiter
+ * first spins, then yields, and only then sleeps. Unlocking is a plain store, and wakes nobody. */
 #pragma once
 
 #include "store/shard/state.h"
@@ -18,14 +18,15 @@ static inline bool lock_is_held(const struct store_access *access, const struct 
     return atomic_load_explicit(&shard->owner, memory_order_relaxed) == access;
 }
 
-/* A lock's line is fetched only a few keys ahead. Earlier, another thread would often have taken it back. */
+/* Prefetches the lock for a key a few requests ahead. If that were done earlier, another thread would often
+ * have taken the cache line back. */
 static inline void lock_prefetch_next(struct store_access *access) {
     if (access->prefetch.next_upcoming >= access->prefetch.upcoming_count) return;
     const void *line =
         &access->store->shards[access->prefetch.upcoming[access->prefetch.next_upcoming++]].owner;
 #if defined(__x86_64__)
-    /* Compilers leave this out of a build for any x86-64, though the few processors that lack it pass over
-     * it. */
+    /* Compilers do not emit prefetchw for a generic x86-64. The few processors that lack it ignore it, so it
+     * is safe. */
     __asm__("prefetchw %0" : : "m"(*(const char *)line));
 #else
     __builtin_prefetch(line, 1);
@@ -35,19 +36,21 @@ static inline void lock_prefetch_next(struct store_access *access) {
 /* Like store_lock, but it pins nothing. Returns the shard that the stripe belongs to. */
 struct shard *lock_stripe(struct store_access *access, unsigned stripe);
 
-/* The same, for work that can be put off, as the timer's can. NULL, with no step begun, if an open step has
- * kept the shard for about a millisecond: a script may keep it for seconds. */
+/* The same for work that can be put off, such as the timer's. If a script has held the shard for about a
+ * millisecond, it gives up and returns NULL with no step begun, because a script may hold it for seconds. */
 struct shard *lock_stripe_for_upkeep(struct store_access *access, unsigned stripe);
 
-/* For work that takes one shard again and again, before each step. A waiter that has left its core would
- * otherwise find the shard taken whenever it came back. It pauses briefly, and never inside a step. */
+/* Work that locks one shard again and again calls this before each slice. The lock is not fair: a waiter that
+ * has lost its core would find the shard taken whenever it came back. So this pauses briefly while there are
+ * waiters. It does nothing inside a step. */
 void lock_let_waiters_in(const struct store_access *access, unsigned stripe);
 
-/* For a step that is locking several shards: adds the stripe's, which comes after all that are held. False if
- * it has let go of those in favour of an open step, and must start over. */
+/* For a step that is locking several shards in rising order: adds the stripe's shard. False if the step had
+ * to unlock everything in favour of a script, and must start over. */
 bool lock_add_stripe(struct store_access *access, unsigned stripe);
 
-/* These add a shard to the current step: one that is not in use, and any if that needs no waiting. */
+/* Both add a shard to the current step. lock_add_unused is for a shard that no stripe belongs to. lock_try
+ * takes any, in any order, and returns false where it would have to wait. */
 void lock_add_unused(struct store_access *access, struct shard *shard);
 bool lock_try(struct store_access *access, struct shard *shard);
 

@@ -1,4 +1,5 @@
-/* Loads what a batch of operations will touch, one level at a time, so that their cache misses overlap. */
+/* Prefetches what a batch of operations will touch: first the groups of the index for all keys, then the
+ * records, then the blobs. So the cache misses of the batch overlap. */
 #include "store/shard/lock.h"
 
 enum { LOCKS_AHEAD = 4, MOST_RECORD_BYTES = 1024, MOST_BLOB_BYTES = 512 };
@@ -36,8 +37,9 @@ static inline void prefetch_first_locks(struct store_access *access) {
     for (int i = 0; i < LOCKS_AHEAD; i++) lock_prefetch_next(access);
 }
 
-/* Reading a group takes the lock. A busy shard is passed over, for this is only a hint. The prefetches come
- * last, because taking a lock would wait for the page walk of each. */
+/* Reading a group of the index needs the shard's lock. A busy shard is skipped, since this is only a hint.
+ * The prefetches are issued after the loop, because taking the next lock would wait for the page walk of
+ * each. */
 static inline void prefetch_level(struct store_access *access, const struct store_key *keys, bool blobs) {
     struct bytes wanted[STORE_MOST_PREFETCHED_KEYS];
     size_t count = 0;

@@ -79,7 +79,7 @@ HOT_PATH void shard_gather(const struct shard *shard, uint16_t number, uint32_t 
             next += (uint32_t)gap_bytes(at);
             continue;
         }
-        /* Where a later header lies, if the records are of one size. */
+        /* If the records have one size, the first header of the next batch lies here. */
         __builtin_prefetch(at + BATCH_RECORDS * record_bytes(at));
         batch->locations[count] = location_make(number, next);
         batch->hashes[count] = shard_hash(shard, at);
@@ -277,7 +277,7 @@ void shard_detach(struct shard *shard, struct slot_ref ref, uint64_t hash) {
     take_out(shard, ref, hash);
 }
 
-/* Counting comes first, for it reads a compressed value's header. */
+/* The value is released after the counting, which reads a compressed value's header. */
 void shard_remove(struct shard *shard, struct slot_ref ref, uint64_t hash) {
     count_record(shard, *ref.slot, -1, !ref.flushed);
     shard_release_value(shard, ref.at);

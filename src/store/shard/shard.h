@@ -1,6 +1,6 @@
-/* One part of the store under one lock: an index for each database, the segments that they point into, and
- * the counts that go with them. It keeps these in step; limits, observers and leases are the business of its
- * callers. */
+/* A shard is the part of the store under one lock: an index for each database, the segments that those point
+ * into, and the counts that go with them. This module keeps the three consistent. Limits, observers and
+ * leases are the business of its callers. */
 #pragma once
 
 #include "store/compression/encoder.h"
@@ -18,15 +18,16 @@ struct shard_memory {
     struct dictionaries dictionaries;
     struct encoder encoder;
     struct rereads *_Atomic rereads;  /* NULL until something is compressed */
-    _Atomic size_t overwritten_bytes; /* raw values that took the place of compressed ones in this round */
-    _Atomic bool has_compressed;      /* ever */
+    _Atomic size_t overwritten_bytes; /* raw values written over compressed ones in this pass */
+    _Atomic bool has_compressed;      /* at any time since the start */
     _Alignas(CACHE_LINE_BYTES) struct hasher hasher;
 };
 
 /* What other threads may read without the lock, to pick a shard to work on. */
 struct shard_summary {
     struct counter queue_bytes[QUEUE_COUNT];
-    struct counter head_stamps[QUEUE_COUNT]; /* may be too early, never too late */
+    struct counter
+        head_stamps[QUEUE_COUNT]; /* the age of each queue's head; may be too old, never too young */
     struct counter probation_target_bytes;
     struct counter earliest_ms;
     struct counter spare_bytes;
@@ -41,14 +42,16 @@ struct database_counts {
 };
 
 struct shard {
-    /* The only line that a read writes to. Processors fetch lines in pairs, so it has a pair to itself. */
+    /* The lock. It is the only shared memory that a read writes to. Processors fetch cache lines in pairs, so
+     * it has a pair to itself. */
     _Alignas(2 * CACHE_LINE_BYTES) struct store_access *_Atomic owner;
     atomic_uint waiter_count; /* threads that still wait after a yield */
 
-    _Alignas(2 *
-             CACHE_LINE_BYTES) uint8_t **bases; /* segments.bases, away from the counts that writes change */
+    _Alignas(2 * CACHE_LINE_BYTES)
+        uint8_t **bases; /* a copy of segments.bases, on a line that writes leave alone */
     struct shard_memory *memory;
-    /* The indexes of flushed databases. Their records lie in the segments until someone comes by. */
+    /* A list of the indexes of flushed databases. Their records stay in the segments until garbage.h frees
+     * them. */
     struct index *_Atomic flushed;
     struct index *_Atomic indexes[STORE_DATABASES]; /* NULL if there is none */
 
@@ -60,34 +63,34 @@ struct shard {
     struct segments segments;
     struct queue_sizes sizes; /* its bytes include flushed records, and its items do not */
     size_t blobs;             /* records that have a blob or trees */
-    size_t most_items;        /* since the indexes last had the right size */
+    size_t most_items;        /* the peak since the indexes were last shrunk */
     unsigned bits;            /* how many of a hash's top bits all its keys share */
     uint32_t compaction_cursor;
     size_t unsorted_bytes[QUEUE_KEPT]; /* at the heads of the policy's queues; see evict_sort_out_kept */
 
     struct policy policy;
     char *ghost_memory;
-    size_t ghost_bytes, ghost_items; /* the item count that it was sized for */
+    size_t ghost_bytes, ghost_items; /* the second: the item count that it was sized for */
 
-    dictionary_set dictionaries; /* it holds these, until tidying finds that they have no items here */
+    dictionary_set dictionaries; /* held until tidying finds that no item here uses them */
     uint32_t dictionary_items[DICTIONARY_NUMBERS];
     char padding[2 * CACHE_LINE_BYTES];
 };
 
-/* Shards in use lie 4 or more apart. With a rounder size, all their locks would share two sets of the L1
- * cache. */
+/* The shards in use usually lie four or more apart in the array. If the size were a rounder number, all their
+ * locks would compete for two sets of the L1 cache. */
 _Static_assert(sizeof(struct shard) / (2 * CACHE_LINE_BYTES) % 2 == 1,
                "pad it to an odd number of line pairs");
 
-/* A record and the slot that points to it. `at` is NULL if there is none. Valid until the shard is next
- * changed by other means. */
+/* A record, and the slot of the index that points to it. `at` is NULL if there is no record. A reference
+ * stays valid until the shard is changed through another one. */
 struct slot_ref {
     uint8_t *at;
     uint32_t *slot;
-    struct index *flushed; /* has the slot, unless the record is a live one */
+    struct index *flushed; /* the flushed index that has the slot; NULL for a live record */
 };
 
-/* For a shard that is all zeros, as one that is not in use may be. This and the next leave the lock alone. */
+/* shard_init takes a shard that is all zeros. Neither function touches the lock. */
 void shard_init(struct shard *shard, struct shard_memory *memory, unsigned bits);
 void shard_swap(struct shard *one, struct shard *other);
 
@@ -131,7 +134,7 @@ void shard_hash_locations(const struct shard *shard, const uint32_t *locations, 
 /* For a caller who has only the hash of the key. */
 struct slot_ref shard_find_hash(const struct shard *shard, uint64_t hash);
 
-/* For a record that was met in a segment. */
+/* For a record that was found by walking a segment: finds its slot. */
 struct slot_ref shard_slot_ref(const struct shard *shard, uint64_t hash, uint32_t location);
 
 static inline enum queue_id shard_queue_of(const struct shard *shard, uint32_t location) {
@@ -140,17 +143,17 @@ static inline enum queue_id shard_queue_of(const struct shard *shard, uint32_t l
 
 /* ---- Writing. What can fail comes first, and changes nothing that can be seen. ---- */
 
-/* Makes sure that the index can take a new key. It moves slots. */
+/* Makes sure that the index can take a new key. That may move the slots of other keys. */
 bool shard_reserve_slot(struct shard *shard, uint64_t hash);
 
-/* Writes a record at a tail, where nothing points to it yet. NO_LOCATION when memory is short. Before any
- * walk of the segments, it must be linked or discarded. */
+/* Writes a record at the tail of a queue, where no slot points to it yet. NO_LOCATION when memory is short.
+ * The record must be linked or discarded before anything walks the segments. */
 uint32_t shard_append(struct shard *shard, const struct record *record, size_t bytes, enum queue_id queue,
                       int64_t stamp);
 void shard_discard(struct shard *shard, uint32_t location);
 
-/* These four leave the old record's blob to the caller. The first makes an appended record the key's, in
- * place of the one at `spot` or in a reserved slot, and updates `spot`. */
+/* Makes an appended record the key's, in place of the one at `ref` or in a reserved slot, and updates `ref`.
+ * Like the next three functions, it leaves the old record's blob to the caller. */
 void shard_link(struct shard *shard, struct slot_ref *ref, uint64_t hash, uint32_t location);
 
 /* Only if segments_can_refit allows it. */
@@ -159,12 +162,13 @@ void shard_overwrite(struct shard *shard, struct slot_ref ref, const struct reco
 void shard_set_outside_value(struct shard *shard, struct slot_ref ref, struct outside_value outside);
 void shard_detach(struct shard *shard, struct slot_ref ref, uint64_t hash);
 
-/* Gives a string another form where it lies: in `blob`, which has the bytes, or else inside. Only if
- * segments_can_refit allows it. It too leaves the old blob to the caller. */
+/* Replaces a string's bytes by their compressed or raw form, without moving the record. The new bytes lie in
+ * `blob`, or inside the record if that is NULL. Only if segments_can_refit allows it. The old blob is left to
+ * the caller. */
 void shard_recode(struct shard *shard, struct slot_ref ref, enum value_kind kind, struct bytes value,
                   struct blob *blob);
 
-/* Has compression come back to a raw string in its next round. */
+/* Asks the compressor to look at this raw string again in its next pass. */
 static inline void shard_examine_later(struct shard *shard, uint32_t location) {
     segments_holder(&shard->segments, location)->has_spared = true;
 }
@@ -177,23 +181,24 @@ static inline void shard_release_value(const struct shard *shard, const uint8_t 
         forest_discard(&shard->memory->forest, large_value_in(record_value(at)).roots[i]);
 }
 
-/* Takes a record out, and lets go of those. */
+/* Removes a record, and lets go of its blob or its trees. */
 void shard_remove(struct shard *shard, struct slot_ref ref, uint64_t hash);
 
-/* Likewise, for one whose slot is gone with its flushed index's table. */
+/* The same for a flushed record whose table of the index has been freed already. */
 void shard_remove_unindexed(struct shard *shard, uint32_t location);
 
-/* Copies a record as it is to the tail of a queue. With no slot it comes from another shard, and is new.
- * False, with nothing changed, when memory is short. */
+/* Moves a record to the tail of a queue. If `ref` has no slot, the record comes from another shard, and is
+ * added to this one. False, with nothing changed, when memory is short. */
 bool shard_requeue(struct shard *shard, struct slot_ref *ref, uint64_t hash, enum queue_id queue,
                    int64_t stamp);
 
 /* ---- Upkeep ---- */
 
-/* Gives back one table or a history that has become too large; see index_shrink. False if there is none. */
+/* Shrinks one table of an index, or the ghost queue, if it has become too large; see index_shrink. False if
+ * there is nothing to shrink. */
 bool shard_shrink(struct shard *shard, bool tight);
 
-/* Gives the policy memory for its history, in proportion to the items. */
+/* Gives the policy memory for its ghost queue, in proportion to the number of items. */
 void shard_fit_ghost_queue(struct shard *shard);
 
 void shard_release_unused_dictionaries(struct shard *shard);
@@ -203,12 +208,13 @@ void shard_forget_compressed(struct shard *shard);
 
 void shard_publish(struct shard *shard);
 
-/* Publishes the true age of a queue's head. False if that is news. */
+/* Publishes the true age of a queue's head. False if the published age was out of date, or the queue is
+ * empty. */
 bool shard_confirm_head(struct shard *shard, enum queue_id queue);
 
 enum { BATCH_RECORDS = 16 };
 
-/* The next few records of one segment, hashed, and with their index groups on the way into the cache. */
+/* The next few records of one segment, with their hashes. Their groups in the index are being prefetched. */
 struct record_batch {
     size_t count;
     uint32_t locations[BATCH_RECORDS];
