@@ -6,7 +6,7 @@
 struct rig {
     struct store *store;
     struct store_access *access;
-    int64_t now_ns;
+    _Atomic int64_t now_ns;
 };
 
 /* A test has a process to itself, so one rig serves. */

@@ -1,0 +1,268 @@
+"""EXEC, scripts and refused writes in a cache that is at its limit."""
+
+import os
+import random
+import select
+
+import pytest
+from harness import Client, Error, read_value
+
+POLICIES = ["adaptive", "lru", "none", "volatile-adaptive", "volatile-lru"]
+KEEPING = POLICIES[2:]
+
+
+def run_exec(client, commands, watched=()):
+    before = [["WATCH", *watched]] if watched else []
+    return client.pipeline([*before, ["MULTI"], *commands, ["EXEC"]])[-1]
+
+
+def run_script(client, commands):
+    """Passes the commands in ARGV, each after its length, and declares their keys."""
+    script = """
+        local replies, at = {}, 1
+        while at <= #ARGV do
+            local count = tonumber(ARGV[at])
+            replies[#replies + 1] = redis.call(unpack(ARGV, at + 1, at + count))
+            at = at + count + 1
+        end
+        return replies"""
+    keys = sorted({words[1] for words in commands})
+    return client.call("EVAL", script, len(keys), *keys, *[w for words in commands for w in (len(words), *words)])
+
+
+def is_oom(reply):
+    return isinstance(reply, Error) and "OOM" in reply
+
+
+def fill(client, size, prefix="fill", ttl=()):
+    """Until a write is refused. Returns the keys that were stored."""
+    stored = []
+    while True:
+        keys = [f"{prefix}:{number}" for number in range(len(stored), len(stored) + 2000)]
+        replies = client.pipeline([["SET", key, os.urandom(size), *ttl] for key in keys])
+        stored += [key for key, reply in zip(keys, replies) if reply == "OK"]
+        if replies[-1] != "OK":
+            return stored
+
+
+@pytest.mark.parametrize("policy", ["adaptive", "lru", "volatile-lru"])
+@pytest.mark.parametrize("how", ["watched", "queued", "selected", "declared", "touched"])
+def test_a_transaction_does_not_evict_its_own_key(start, policy, how):
+    client = start("--max-items=100", f"--eviction={policy}").connect()
+    client.call("SELECT", 1)
+    client.call("SET", "balance", 100, "EX", 1000)
+    client.pipeline([["SET", f"other:{number}", "x", "EX", 1000] for number in range(99)])
+    logs = [["SET", f"log:{number}", "x", "EX", 1000] for number in range(60)]
+    write_logs = "for i = 1, 60 do redis.call('SET', 'log:' .. i, 'x', 'EX', 1000) end "
+    if how == "watched":
+        assert run_exec(client, logs, ["balance"]) == ["OK"] * 60
+        assert client.call("DECRBY", "balance", 10) == 90
+    elif how == "queued":
+        assert run_exec(client, [*logs, ["DECRBY", "balance", 10]])[-1] == 90
+    elif how == "selected":
+        client.call("SELECT", 0)
+        assert run_exec(client, [*logs, ["SELECT", 1], ["DECRBY", "balance", 10]])[-1] == 90
+    elif how == "declared":
+        assert client.call("EVAL", write_logs + "return redis.call('DECRBY', KEYS[1], 10)", 1, "balance") == 90
+    else:
+        script = "redis.call('EXISTS', 'balance') " + write_logs + "return redis.call('DECRBY', 'balance', 10)"
+        assert client.call("EVAL", script, 0) == 90
+    assert client.stats()["items"] == 100
+
+
+def test_room_that_is_made_ahead_of_a_large_exec_spares_a_watched_key(start):
+    client = start("--max-memory=8mb", "--eviction=lru", "--compression=off").connect()
+    client.call("SET", "balance", 100)
+    client.pipeline([["SET", number, os.urandom(1000)] for number in range(7000)])
+    assert run_exec(client, [["SET", "a", os.urandom(2 << 20)], ["SET", "b", 1]], ["balance"]) == ["OK", "OK"]
+    assert client.call("GET", "balance") == b"100" and client.stats()["evictions"] > 0
+
+
+@pytest.mark.parametrize("policy", KEEPING)
+@pytest.mark.parametrize("run", [run_exec, run_script])
+def test_a_large_transaction_that_cannot_finish_is_refused_before_it_writes(start, policy, run):
+    client = start("--max-memory=8mb", f"--eviction={policy}", "--script-memory=32mb").connect()
+    stored = fill(client, 1000)
+    client.call("DEL", *stored[:1000])
+    commands = [["RPUSH", f"list:{number}", os.urandom(100_000)] for number in range(30)]
+    assert is_oom(run(client, commands))
+    assert client.call("DBSIZE") == len(stored) - 1000
+    assert run(client, commands[:8]) == [1] * 8
+
+
+def test_a_refused_exec_publishes_nothing_and_names_the_cause(start):
+    daemon = start("--max-items=1", "--eviction=none")
+    client, listener = daemon.connect(), daemon.connect()
+    listener.call("SUBSCRIBE", "news")
+    client.call("SET", "a", 1)
+    reply = run_exec(client, [["GET", "a"], ["SET", "b", 1], ["DEL", "a"], ["PUBLISH", "news", "saved"]])
+    assert reply.startswith("EXECABORT ") and "OOM" in reply and "max_items" in reply
+    client.call("PUBLISH", "news", "later")
+    assert listener.read() == [b"message", b"news", b"later"] and client.call("KEYS", "*") == [b"a"]
+
+
+def test_a_full_cache_still_runs_transactions_that_add_nothing(start):
+    client = start("--max-memory=4mb", "--eviction=none", "--compression=off").connect()
+    client.pipeline([["SET", "visits", 100], ["SET", "lock", "me"]])
+    stored = fill(client, 1000)
+    grow = "redis.call('DEL', KEYS[1]) return redis.call('SET', KEYS[2], string.rep('x', 20000))"
+    assert client.call("EVAL", grow, 2, stored.pop(), "first") == "OK"
+    assert run_exec(client, [["INCR", "visits"], ["EXPIRE", "visits", 60]]) == [101, 1]
+    while client.call("EVAL", grow, 2, stored[-1], f"grown:{len(stored)}") == "OK":
+        stored.pop()
+    assert client.call("EXISTS", stored[-1]) == 1
+    assert client.stats()["bytes"] <= (4 << 20) + (1 << 20)
+    release = "if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end"
+    assert client.call("EVAL", release, 1, "lock", "me") == 1
+    assert run_exec(client, [["DEL", key] for key in stored[:2]]) == [1, 1]
+
+
+@pytest.mark.parametrize("policy", ["adaptive", "none"])
+def test_past_the_overdraft_a_script_gets_an_error_that_names_it(start, policy):
+    client = start("--max-memory=8mb", f"--eviction={policy}", "--compression=off").connect()
+    reply = client.call("EVAL", "for i = 1, 1000 do redis.call('SET', i, ARGV[1]) end", 0, os.urandom(100_000))
+    assert is_oom(reply) and "overdraft" in reply
+    assert client.call("DBSIZE") > 70
+    assert client.stats()["bytes"] <= (8 << 20) + (policy == "none") * (1 << 20)
+
+
+BIG = random.Random(1).randbytes(12 << 20)
+PIECES = [BIG[at : at + 4000] for at in range(0, len(BIG), 4000)]
+LARGE_WRITES = {
+    "set": ["SET", "big", BIG],
+    "set-ex": ["SET", "big", BIG, "EX", 100],
+    "append": ["APPEND", "kept:0", BIG],
+    "setrange": ["SETRANGE", "big", len(BIG), "x"],
+    "mset": ["MSET", *[word for number, piece in enumerate(PIECES) for word in (number, piece)]],
+    "rpush": ["RPUSH", "big", *PIECES],
+    "sadd": ["SADD", "big", *PIECES],
+    "zadd": ["ZADD", "big", *[word for piece in PIECES[: len(PIECES) // 2] for word in (1, piece)]],
+}
+
+
+@pytest.mark.parametrize("had_deadlines", [False, True])
+def test_a_refused_write_evicts_nothing_under_a_volatile_policy(start, had_deadlines):
+    client = start("--max-memory=32mb", "--eviction=volatile-lru").connect()
+    for number in range(24):
+        client.call("SET", f"kept:{number}", BIG[: 1 << 20], *(["EX", 1000] if had_deadlines else []))
+        client.call("PERSIST", f"kept:{number}")
+    client.pipeline([["SET", f"session:{number}", os.urandom(1000), "EX", 1000] for number in range(4000)])
+    for name, words in LARGE_WRITES.items():
+        assert is_oom(client.call(*words)), name
+        assert client.call("DBSIZE") == 4024, name
+
+
+def test_a_collection_that_could_never_fit_evicts_nothing(start):
+    client = start("--max-memory=16mb").connect()
+    assert client.call("RPUSH", "list", *PIECES[:2000]) == 2000
+    client.pipeline([["SET", number, os.urandom(1000)] for number in range(4000)])
+    assert is_oom(client.call("RPUSH", "list", *PIECES))
+    assert client.call("DBSIZE") == 4001
+
+
+def test_a_command_that_waited_for_a_script_runs_on_the_present_time(start):
+    daemon = start("--threads=3", "--max-items=100")
+    scripter, reader = daemon.connect(), daemon.connect()
+    spin = "local began = os.clock() while os.clock() < began + 0.5 do end"
+    scripter.send("EVAL", "redis.call('SET', 'token', 'secret', 'PX', 100) " + spin, 0)
+    # Before the script the token is missing, and after it the token has expired.
+    while not select.select([scripter.socket], [], [], 0)[0]:
+        assert reader.call("GET", "token") is None
+    assert scripter.read() is None
+
+
+@pytest.mark.parametrize("policy", ["none", "volatile-lru"])
+def test_a_full_cache_has_room_for_every_cas_value_and_deadline(start, policy):
+    flags = ["--max-memory=4mb", f"--eviction={policy}", "--default-grace=1m"]
+    daemon = start(*flags, listeners=("port", "memcached_port"))
+    client, memcached = daemon.connect(), Client(daemon.ports["memcached_port"])
+    stored = fill(client, 30)
+    versions = set()
+    for first in range(0, len(stored), 500):
+        memcached.socket.sendall(f"gets {' '.join(stored[first : first + 500])}\r\n".encode())
+        while (line := memcached.read_line()) != b"END":
+            versions.add(line.split()[-1])
+            memcached.replies.read(32)
+    assert len(versions) == len(stored) == client.call("DBSIZE")
+    assert client.stats()["bytes"] <= 4 << 20
+    if policy == "none":
+        assert set(client.pipeline([["EXPIRE", key, 1000] for key in stored])) == {1}
+        assert client.stats()["bytes"] <= 4 << 20 and client.call("DBSIZE") == len(stored)
+
+
+def test_an_invalidated_item_stays_stale_under_its_new_name(start, tmp_path):
+    flags = [f"--data-dir={tmp_path}/data", "--sync=immediate"]
+    daemon = start(*flags, listeners=("port", "memcached_port"))
+    memcached = Client(daemon.ports["memcached_port"])
+    memcached.socket.sendall(b"ms a 3\r\nold\r\nmd a I\r\n")
+    assert [memcached.read_line(), memcached.read_line()] == [b"HD", b"HD"]
+    client = daemon.connect()
+    assert client.call("RENAME", "a", "b") == "OK"
+    assert client.call("FETCH", "b")[:2] == [b"refresh", b"old"]
+    assert daemon.stop() == 0
+    assert start(*flags).connect().call("FETCH", "b")[:2] == [b"refresh", b"old"]
+
+
+# ---- Random transactions against a model ----
+
+
+def draw_command(dice):
+    """Each key has one type, so that no command fails but for room."""
+    kind, number = dice.choice("ssslh"), dice.randrange(600)
+    key, value = f"{kind}:{number}", dice.randbytes(dice.choice([10, 300, 3000, 20_000]))
+    if dice.random() < 0.15:
+        return dice.choice([["DEL", key], ["EXPIRE", key, 1000], ["EXISTS", key]])
+    if kind == "s":
+        return dice.choice([["SET", key, value], ["SET", key, value, "EX", 1000], ["APPEND", key, value]])
+    return ["RPUSH", key, value] if kind == "l" else ["HSET", key, b"%d" % dice.randrange(5), value]
+
+
+def apply(model, words):
+    """Returns the reply that the command must get."""
+    name, key, *rest = words
+    if name in ("DEL", "EXPIRE", "EXISTS"):
+        return int((model.pop(key, None) if name == "DEL" else model.get(key)) is not None)
+    if name == "SET":
+        model[key] = rest[0]
+        return "OK"
+    if name == "HSET":
+        is_new = rest[0] not in model.get(key, {})
+        model[key] = model.get(key, {}) | {rest[0]: rest[1]}
+        return int(is_new)
+    model[key] = model.get(key, b"") + rest[0] if name == "APPEND" else [*model.get(key, []), rest[0]]
+    return len(model[key])
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("limit", ["--max-memory=4mb", "--max-items=300"])
+def test_random_transactions_are_refused_whole_or_finish_and_come_back(start, tmp_path, policy, limit):
+    flags = [limit, f"--eviction={policy}", f"--data-dir={tmp_path}/data", "--sync=immediate"]
+    daemon, dice, model, refused = start(*flags), random.Random(policy + limit), {}, 0
+    evictions = 0
+    for _ in range(2):
+        client = daemon.connect()
+        for _ in range(400):
+            commands = [draw_command(dice) for _ in range(dice.randrange(2, 9))]
+            keys = sorted({words[1] for words in commands})
+            # Other transactions may have evicted them. From here on, none may go until this one has ended.
+            for key, exists in zip(keys, client.pipeline([["EXISTS", key] for key in keys])):
+                assert exists == (key in model) or (policy != "none" and not exists)
+                if not exists:
+                    model.pop(key, None)
+            replies = dice.choice([run_exec, run_script])(client, commands)
+            if isinstance(replies, Error) or any(isinstance(reply, Error) for reply in replies):
+                assert policy in KEEPING and "OOM" in str(replies) and "overdraft" not in str(replies)
+                assert {key: read_value(client, key) for key in keys} == {key: model.get(key) for key in keys}
+                refused += 1
+                client.call("DEL", victim := dice.choice(sorted(model)))
+                del model[victim]
+            else:
+                assert replies == [apply(model, words) for words in commands]
+        held = {key.decode(): read_value(client, key) for key in client.call("KEYS", "*")}
+        assert held == (model if policy == "none" else {key: model[key] for key in held})
+        evictions += client.stats()["evictions"]
+        assert daemon.stop() == 0
+        daemon = start(*flags)
+        client = daemon.connect()
+        assert {key.decode(): read_value(client, key) for key in client.call("KEYS", "*")} == held
+    assert refused > 0 if policy in KEEPING else evictions > 0
