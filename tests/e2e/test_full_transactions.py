@@ -27,7 +27,8 @@ def run_script(client, commands):
         end
         return replies"""
     keys = sorted({words[1] for words in commands})
-    return client.call("EVAL", script, len(keys), *keys, *[w for words in commands for w in (len(words), *words)])
+    arguments = [word for words in commands for word in (len(words), *words)]
+    return client.call("EVAL", script, len(keys), *keys, *arguments)
 
 
 def is_oom(reply):
@@ -63,9 +64,10 @@ def test_a_transaction_does_not_evict_its_own_key(start, policy, how):
         client.call("SELECT", 0)
         assert run_exec(client, [*logs, ["SELECT", 1], ["DECRBY", "balance", 10]])[-1] == 90
     elif how == "declared":
-        assert client.call("EVAL", write_logs + "return redis.call('DECRBY', KEYS[1], 10)", 1, "balance") == 90
+        script = write_logs + "return redis.call('DECRBY', KEYS[1], 10)"
+        assert client.call("EVAL", script, 1, "balance") == 90
     else:
-        script = "redis.call('EXISTS', 'balance') " + write_logs + "return redis.call('DECRBY', 'balance', 10)"
+        script = f"redis.call('EXISTS', 'balance') {write_logs} return redis.call('DECRBY', 'balance', 10)"
         assert client.call("EVAL", script, 0) == 90
     assert client.stats()["items"] == 100
 
@@ -120,7 +122,8 @@ def test_a_full_cache_still_runs_transactions_that_add_nothing(start):
 @pytest.mark.parametrize("policy", ["adaptive", "none"])
 def test_past_the_overdraft_a_script_gets_an_error_that_names_it(start, policy):
     client = start("--max-memory=8mb", f"--eviction={policy}", "--compression=off").connect()
-    reply = client.call("EVAL", "for i = 1, 1000 do redis.call('SET', i, ARGV[1]) end", 0, os.urandom(100_000))
+    script = "for i = 1, 1000 do redis.call('SET', i, ARGV[1]) end"
+    reply = client.call("EVAL", script, 0, os.urandom(100_000))
     assert is_oom(reply) and "overdraft" in reply
     assert client.call("DBSIZE") > 70
     assert client.stats()["bytes"] <= (8 << 20) + (policy == "none") * (1 << 20)

@@ -366,6 +366,7 @@ void admission_pay_back(struct store_access *access) {
     struct amount growth = access->transaction.growth;
     bool was_short = access->transaction.has_nothing_to_evict;
     access->transaction = (struct transaction_state){0};
+    access->admission.nothing_free_at_ms = -1; /* what was pinned may be evicted now */
     if (!was_short || !store->budget.may_evict) return;
     if (store->budget.max_items && growth.items > 0)
         free_items_for(access, growth.items, &store->shards[access->step.held[0]]);
@@ -451,7 +452,9 @@ OUT_OF_LINE enum store_result admission_retry(struct store_access *access, struc
     if (failed_shard)
         return free_more(access, need, !access->load.is_running) ? STORE_OK : refuse(access, STORE_NO_MEMORY);
     if (!search_would_be_in_vain(access) && free_more(access, need, true)) return STORE_OK;
-    access->admission.nothing_free_at_ms = access->now_ms;
+    /* A command's pins end with it, so the next command may well find something. */
+    bool holds_for_long = access->transaction.is_open || access->pins.set.count == 0;
+    access->admission.nothing_free_at_ms = holds_for_long ? access->now_ms : -1;
     access->admission.nothing_free_mark = contents_mark(access);
     need->is_excused = deserves_excuse(access, need);
     return need->is_excused ? STORE_OK : refuse(access, STORE_FULL);
