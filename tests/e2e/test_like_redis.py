@@ -87,13 +87,15 @@ SHAPES = {
     "CONFIG GET": "setting",
     "NOSUCH": "key*",
 }
+# tests/upgrade sends SHAPES to release 1.0.0, which lacks these.
+LATER_SHAPES = {"COPY": "key key copy_option*", "MOVE": "key database", "OBJECT REFCOUNT": "key"}
 WEIGHTS = {"SET": 8, "GET": 3, "MULTI": 2, "EXEC": 6, "WATCH": 2, "FLUSHDB": 0.2, "FLUSHALL": 0.1}
 
 
 class Requests:
     """Each public method but `next` gives the words of one kind of argument."""
 
-    shapes, weights = SHAPES, WEIGHTS
+    shapes, weights = SHAPES | LATER_SHAPES, WEIGHTS
 
     def __init__(self, seed, with_keepttl=True):
         self.random = random.Random(seed)
@@ -168,6 +170,9 @@ class Requests:
     def database(self):
         return self._one([0], [0], [0, 1, 15], [16, -1], NOT_INTEGERS)
 
+    def copy_option(self):
+        return self.random.choice([["REPLACE"], ["db", *self.database()]])
+
     def samples(self):
         return ["SAMPLES", *self.integer()]
 
@@ -227,7 +232,7 @@ def agree(words, ours, theirs):
         return b"COUNT" not in words if is_partial else agree([b"KEYS"], content[1], their_content[1])
     if name == b"TIME":
         return [part[0] for part in content] == [part[0] for part in their_content]
-    return name in (b"RANDOMKEY", b"MEMORY") and b"-1" not in (content, their_content)
+    return name in (b"RANDOMKEY", b"MEMORY", b"OBJECT") and b"-1" not in (content, their_content)
 
 
 class Twins:

@@ -74,6 +74,7 @@ SHAPES = {
     "LPOS": "list member position_option*",
     "LMOVE": "list list end end",
     "RPOPLPUSH": "list list",
+    "COPY": "alike_keys replace?",
     # What meets a collection by chance.
     **{
         name: like.SHAPES[name]
@@ -123,6 +124,13 @@ class Requests(like.Requests):
 
     def list(self):
         return self._key_of("list")
+
+    def alike_keys(self):
+        kind = self.random.choice(["hash", "set", "zset", "list"])
+        return self._key_of(kind) + self._key_of(kind)
+
+    def replace(self):
+        return ["REPLACE"]
 
     def lex_set(self):
         return ["lex"]

@@ -50,6 +50,8 @@ command_handler command_del, command_exists, command_touch, command_type, comman
     command_randomkey, command_dbsize, command_flushdb, command_flushall, command_memory_usage;
 
 /* copy.c */
+command_handler command_copy, command_move;
+
 /* The key that a COPY or a MOVE writes to. If the database is not valid, which the handler will then say, it
  * is the key of that name in the session's database. */
 struct store_key copy_destination(const struct call *call);

@@ -99,6 +99,12 @@ const struct command key_commands[] = {
      "Moves a value and its deadline to another key.", "RENAME greeting welcome", NULL},
     {"renamenx", command_renamenx, 3, SLOW_WRITE, TWO_KEYS, "key newkey",
      "Renames a key if the new one is missing: 1 if it did, else 0.", "RENAMENX greeting welcome", NULL},
+    {"copy", command_copy, -3, SLOW_WRITE | COMMAND_HAS_DESTINATION, TWO_KEYS, "key newkey [DB database] [REPLACE]",
+     "Copies an item with its deadline: 1 if it did, 0 if the key is missing or, without REPLACE, the new one is "
+     "there.", "COPY greeting welcome REPLACE", NULL},
+    {"move", command_move, 3, SLOW_WRITE | COMMAND_HAS_DESTINATION, ONE_KEY, "key database",
+     "Moves an item to another database: 1 if it did, 0 if the key is missing here or present there.",
+     "MOVE greeting 1", NULL},
     {"object", NULL, -2, 0, NO_KEYS, "ENCODING|FREQ|IDLETIME|REFCOUNT key",
      "Tells how an item is stored and used, or null if it is missing. Asking is no use.",
      "OBJECT ENCODING greeting", object_subcommands},
