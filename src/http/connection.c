@@ -42,14 +42,41 @@ int64_t http_connection_timeout_ms(const struct http_connection *connection) {
     return idle_timeout_ms ? time_min(idle_timeout_ms, LONGEST_TIMEOUT_MS) : LONGEST_TIMEOUT_MS;
 }
 
+static struct claim *claim_of(const struct http_connection *connection) {
+    return &connection->site->executor.claim;
+}
+
+/* True once the request that fell short may run again. */
+static bool await_room(struct http_connection *connection) {
+    struct http_request *request = &connection->request;
+    int64_t now_ms = executor_tick(&connection->site->executor);
+    if (claim_wait(claim_of(connection), request->awaited_bytes, now_ms) == BUDGET_WAIT) {
+        http_connection_resume_after(connection, BUDGET_POLL_MS);
+        return false;
+    }
+    event_del(connection->timer);
+    request->awaited_bytes = 0;
+    return true;
+}
+
+/* One turn of the connection. What it claims in that time, it is charged for at the end. */
 static void resume(struct http_connection *connection) {
     if (connection->client.killed) {
         http_connection_close(connection);
-    } else if (connection->task) {
+        return;
+    }
+    struct claim *claim = claim_of(connection);
+    claim->client = &connection->client;
+    claim->out = &connection->output.text;
+    if (connection->task) {
         connection->task->resume(connection);
-    } else if (connection->phase < PHASE_TASK) {
+    } else if (connection->phase < PHASE_TASK ||
+               (connection->request.awaited_bytes && await_room(connection))) {
         connection->site->read_request(connection);
     }
+    if (connection->task && connection->request.paid_bytes)
+        http_connection_charge(connection, connection->request.paid_bytes);
+    claim_release(claim);
 }
 
 /* Frees the memory of connections that were killed, before this connection takes more. */
@@ -99,6 +126,19 @@ void http_connection_charge(struct http_connection *connection, size_t bytes) {
     connection->is_registered = is_large;
 }
 
+static size_t pay(struct payer *payer, size_t least, size_t wished) {
+    struct http_connection *connection = CONTAINER_OF(payer, struct http_connection, payer);
+    struct payer *budget = &claim_of(connection)->for_keeping;
+    bool is_small = connection->request.paid_bytes + wished <= BODY_UNCLAIMED_BYTES;
+    size_t granted = is_small ? wished : budget->pay(budget, least, wished);
+    connection->request.paid_bytes += granted;
+    return granted;
+}
+
+bool http_connection_claim(struct http_connection *connection, size_t bytes) {
+    return bytes == 0 || pay(&connection->payer, bytes, bytes) > 0;
+}
+
 /* The charge is dropped before body_free lets the next upload in. Otherwise both would count for a moment. */
 static void end_work(struct http_connection *connection) {
     if (connection->task && connection->task->end) connection->task->end(connection);
@@ -107,7 +147,32 @@ static void end_work(struct http_connection *connection) {
     body_free(&connection->body, &connection->site->executor);
 }
 
+/* A client that has waited stays at the front of the queue until it has its answer. Others get no large
+ * claims meanwhile, so a task of several turns is not denied again. */
+static void leave_queue(struct http_connection *connection) {
+    budget_leave_queue(&connection->site->executor.service->clients, &connection->client);
+}
+
+bool http_connection_wait_for_room(struct http_connection *connection) {
+    struct http_request *request = &connection->request;
+    struct claim *claim = claim_of(connection);
+    size_t earlier_bytes = counter_read(&connection->client.held_bytes);
+    end_work(connection);
+    buffer_free(&request->headers);
+    request->paid_bytes = 0;
+    if (!claim_fell_short(claim)) return false;
+    claim->lacking_bytes += earlier_bytes;
+    /* The memory stays in use after the turn, so it cannot have the overdraft that is meant for scratch. */
+    claim->lacks_reply_room = true;
+    if (!claim_is_worth_retrying(claim)) return false;
+    request->awaited_bytes = claim->lacking_bytes;
+    request->has_awaited_room = true;
+    http_connection_resume_after(connection, 0);
+    return true;
+}
+
 static void forget_request(struct http_connection *connection) {
+    leave_queue(connection);
     output_free_attachments(&connection->output);
     buffer_free(&connection->output.text);
     http_connection_charge(connection, 0);
@@ -137,6 +202,7 @@ static void on_readable(evutil_socket_t socket, short what, void *context) {
         return;
     }
     buffer_append(&connection->input, bytes, (size_t)length);
+    counter_add(&connection->client.progress_bytes, (size_t)length);
     connection->heard_ms = clock_monotonic_ms();
     close_killed_others(connection);
     resume(connection);
@@ -180,6 +246,7 @@ static void on_writable(evutil_socket_t socket, short what, void *context) {
         return;
     }
     output_consume(&connection->output, (size_t)length);
+    counter_add(&connection->client.progress_bytes, (size_t)length);
     if (output_length(&connection->output) == 0) on_all_sent(connection);
 }
 
@@ -192,7 +259,8 @@ void http_connection_flush(struct http_connection *connection) {
 void http_connection_finish(struct http_connection *connection) {
     end_work(connection);
     http_connection_enter(connection, PHASE_SENDING);
-    http_connection_charge(connection, output_length(&connection->output));
+    http_connection_charge(connection, connection->output.text.capacity + connection->output.attached_bytes);
+    leave_queue(connection);
     http_connection_flush(connection);
 }
 
@@ -228,6 +296,7 @@ bool http_connection_open(struct site *site, int socket, const struct sockaddr *
         .timer = evtimer_new(site->base, on_timer, connection),
         .phase_started_ms = now_ms,
         .body.claim = {.wake = http_connection_wake, .context = connection},
+        .payer = {pay},
         .client = {.listener = "http",
                    .connected_ms = now_ms,
                    .active_ms = {(uint64_t)now_ms},
@@ -241,6 +310,6 @@ bool http_connection_open(struct site *site, int socket, const struct sockaddr *
     address_format(connection->client.peer, peer);
     list_append(&site->connections, &connection->link);
     site->connection_count++;
-    site->read_request(connection);
+    resume(connection);
     return true;
 }

@@ -58,6 +58,9 @@ struct http_request {
     struct body_framing framing;
     bool is_version_1_0, keeps_alive, expects_continue, wants_no_body;
     struct buffer headers; /* of the answer */
+    size_t paid_bytes;     /* what the connection's payer has granted for the answer */
+    size_t awaited_bytes;  /* while it waits for room: what it lacks */
+    bool has_awaited_room; /* so this is not the first time that its route runs */
 };
 
 struct http_connection {
@@ -74,6 +77,7 @@ struct http_connection {
     struct http_task *task;
     struct output output;
 
+    struct payer payer;   /* for the memory of an answer; see http_connection_claim */
     struct client client; /* in the register only while it holds much memory */
     bool is_registered, is_local;
     _Atomic bool is_woken;
@@ -96,6 +100,15 @@ void http_connection_set_reading(struct http_connection *connection, bool is_rea
 
 /* Large bodies and answers count against max_client_buffers, as other clients' do. */
 void http_connection_charge(struct http_connection *connection, size_t bytes);
+
+/* An answer's memory is claimed before it is allocated: by a buffer that has the connection's payer, or by
+ * this call. Only what passes BODY_UNCLAIMED_BYTES can be denied, and then the request has fallen short, as
+ * in service/claim.h. */
+bool http_connection_claim(struct http_connection *connection, size_t bytes);
+
+/* Forgets the answer so far, after an allocation or a claim has failed. If true, the request waits for room,
+ * and its route is then run again. If false, waiting is of no use. */
+bool http_connection_wait_for_room(struct http_connection *connection);
 
 /* Sends what is in the output. A stream's task is resumed once all of it has been sent. */
 void http_connection_flush(struct http_connection *connection);

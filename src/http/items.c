@@ -17,6 +17,7 @@ enum {
     DEFAULT_LIMIT = 50,
     LARGEST_LIMIT = 1000,
     FULL_PAGE_BYTES = 1 << 20,
+    FULL_PAGE_SHARE = 8, /* of max_client_buffers, if that is less */
     LISTING_SLICE_NS = NS_PER_MS,
     MOST_WORK_NS = 200 * NS_PER_MS, /* of CPU time, so that a busy machine gives the same pages */
     MOST_WAIT_MS = 2000,
@@ -30,6 +31,7 @@ struct listing {
     struct pattern pattern;
     int database;
     uint64_t limit, total;
+    size_t full_page_bytes;
     uint64_t cursor;               /* by rank, the matches to pass over; in a scan, the next position */
     struct store_ranking *ranking; /* NULL in a scan */
     uint64_t passed_over;
@@ -44,7 +46,7 @@ struct listing {
         size_t length_before;
     } batch; /* in a scan: the batch that the candidates came from */
     bool has_advanced;
-    struct buffer rows;
+    struct buffer rows; /* the answer so far */
     uint64_t row_count, examined;
     bool overflowed; /* there was a match that the page had no room for */
     bool reached_end;
@@ -75,7 +77,7 @@ static void append_row(struct listing *listing, struct bytes key, const struct c
 }
 
 static bool is_full(const struct listing *listing) {
-    return listing->row_count >= listing->limit || buffer_length(&listing->rows) >= FULL_PAGE_BYTES;
+    return listing->row_count >= listing->limit || buffer_length(&listing->rows) >= listing->full_page_bytes;
 }
 
 /* A pattern can be slow on long keys. So under the shard's lock, a key is dropped only if a glance shows that
@@ -179,6 +181,7 @@ static bool walk_for_a_slice(struct store_access *access, struct listing *listin
         bool was_sifting = is_sifting(listing);
         if (!(listing->ranking ? advance_by_rank(access, listing) : advance_by_scan(access, listing)))
             return false;
+        if (listing->rows.failed) return false;
         int64_t after_ns = clock_monotonic_ns();
         bool was_quick = !was_sifting && !is_sifting(listing) && after_ns - before_ns < QUICK_BATCH_NS;
         listing->effort =
@@ -188,27 +191,24 @@ static bool walk_for_a_slice(struct store_access *access, struct listing *listin
     return true;
 }
 
-static void respond_with_page(struct http_connection *connection, const struct listing *listing,
-                              bool timed_out) {
-    struct buffer body = {.failed = listing->rows.failed};
-    buffer_append_text(&body, "{\"items\":[");
-    buffer_append_bytes(&body, buffer_contents(&listing->rows));
+static void respond_with_page(struct http_connection *connection, struct listing *listing, bool timed_out) {
+    struct buffer *body = &listing->rows;
     /* A walk by rank starts from the top each time, so asking again would get no further. */
     if (listing->reached_end || (listing->ranking && timed_out)) {
-        buffer_append_text(&body, "],\"next\":null");
+        buffer_append_text(body, "],\"next\":null");
     } else {
-        buffer_printf(&body, "],\"next\":%" PRIu64,
+        buffer_printf(body, "],\"next\":%" PRIu64,
                       listing->ranking ? listing->cursor + listing->row_count
                                        : scan_cursor_at(listing->cursor));
     }
     if (!listing->ranking)
-        buffer_printf(&body, ",\"progress\":%.4f",
+        buffer_printf(body, ",\"progress\":%.4f",
                       listing->reached_end ? 1 : (double)listing->cursor / (double)STORE_SCAN_END);
     enum eviction eviction = store_get_limits(connection->site->executor.service->store).eviction;
     buffer_printf(
-        &body, ",\"timed_out\":%s,\"examined\":%" PRIu64 ",\"total\":%" PRIu64 ",\"eviction\":\"%s\"}\n",
+        body, ",\"timed_out\":%s,\"examined\":%" PRIu64 ",\"total\":%" PRIu64 ",\"eviction\":\"%s\"}\n",
         timed_out ? "true" : "false", listing->examined, listing->total, service_eviction_name(eviction));
-    respond_with(connection, TYPE_JSON, &body);
+    respond_with(connection, TYPE_JSON, body);
 }
 
 static void resume(struct http_connection *connection) {
@@ -247,12 +247,16 @@ static bool read_order(const struct url *url, struct listing *listing, struct re
 }
 
 bool route_items(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
+    size_t budget = connection->site->executor.options.max_client_buffers;
     struct listing *listing = malloc(sizeof *listing);
     if (!listing) return refusal_for_memory(refusal);
     *listing = (struct listing){.task = {resume, end},
                                 .limit = DEFAULT_LIMIT,
                                 .scan_width = STORE_SCAN_END,
                                 .effort = 1,
+                                .full_page_bytes = size_min(FULL_PAGE_BYTES, budget / FULL_PAGE_SHARE),
+                                .candidates.payer = &connection->payer,
+                                .rows.payer = &connection->payer,
                                 .ends_ms = clock_monotonic_ms() + MOST_WAIT_MS};
     connection->task = &listing->task;
     if (!url_database(url, &listing->database, refusal) || !url_pattern(url, &listing->pattern, refusal) ||
@@ -265,6 +269,7 @@ bool route_items(struct http_connection *connection, const struct url *url, stru
     store_get_stats(connection->site->executor.access, &stats);
     listing->total = stats.database_items[listing->database];
     listing->reached_end = listing->total == 0;
+    buffer_append_text(&listing->rows, "{\"items\":[");
     resume(connection);
     return true;
 }

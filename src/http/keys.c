@@ -77,6 +77,8 @@ static void describe_collection(const struct store_access *access, const struct 
     while (count < collection.count &&
            (bytes += cell_at(item->type, collection_next_cell(&cursor)).length) <= reading->limit)
         count++;
+    /* About the least that the text will take. If there is no room for it, the work is not even begun. */
+    if (!buffer_reserve(&reading->body, size_min(bytes, reading->limit) + 2 * count)) return;
     struct reply reply = {.out = &reading->body, .framing = FRAMING_LINE};
     (item->type == ITEM_HASH ? reply_map : reply_array)(&reply, count);
     reply_elements(&reply, &collection, (struct ranks){0, count}, true,
@@ -110,6 +112,7 @@ static bool read_item(struct http_connection *connection, const struct store_key
         return true;
     }
     if (reading->has_tag) reading->tag = tag_of_item(access, &item);
+    if (!conditions_check(&connection->request.conditions, false, &reading->tag, refusal)) return true;
     if (item.type == ITEM_STRING) {
         buffer_append(&reading->body, item.value.data, size_min(reading->size, reading->limit));
     } else {
@@ -120,7 +123,7 @@ static bool read_item(struct http_connection *connection, const struct store_key
 
 static void add_item_headers(struct http_connection *connection, const struct reading *reading) {
     if (reading->has_tag) response_add_header(connection, "ETag", reading->tag.text);
-    if (reading->type != ITEM_STRING) {
+    if (reading->element_count) {
         response_add_header(connection, "Mayfly-Type", item_type_name(reading->type));
         response_add_number(connection, "Mayfly-Elements", reading->element_count);
         response_add_number(connection, "Mayfly-Elements-Sent", reading->elements_sent);
@@ -135,14 +138,20 @@ static void add_item_headers(struct http_connection *connection, const struct re
 
 static bool respond_with_item(struct http_connection *connection, struct reading *reading,
                               struct refusal *refusal) {
+    const struct http_request *request = &connection->request;
+    struct bytes shown = {reading->large_value.data, size_min(reading->size, reading->limit)};
+    /* The blob is not copied, but the answer keeps it alive if its item goes. */
+    if (reading->blob && !request->wants_no_body && !http_connection_claim(connection, shown.length)) {
+        respond_when_there_is_room(connection);
+        return true;
+    }
     if (reading->blob && reading->has_tag) reading->tag = entity_tag_of_string(reading->large_value);
-    bool is_wanted = conditions_check(&connection->request.conditions, false, &reading->tag, refusal);
+    bool is_wanted = conditions_check(&request->conditions, false, &reading->tag, refusal);
     if (!is_wanted && refusal->status != STATUS_NOT_MODIFIED) return false;
     add_item_headers(connection, reading);
     if (!is_wanted) {
         respond_without_body(connection, STATUS_NOT_MODIFIED);
     } else if (reading->blob) {
-        struct bytes shown = {reading->large_value.data, size_min(reading->size, reading->limit)};
         respond_with_blob(connection, TYPE_VALUE, shown, reading->blob);
     } else {
         respond_with(connection, reading->type == ITEM_STRING ? TYPE_VALUE : TYPE_JSON, &reading->body);
@@ -153,12 +162,15 @@ static bool respond_with_item(struct http_connection *connection, struct reading
 bool route_get_key(struct http_connection *connection, const struct url *url, struct refusal *refusal) {
     struct executor *executor = &connection->site->executor;
     struct store_key key;
-    struct reading reading = {.peeks = connection->request.wants_no_body, .limit = STORE_MAX_VALUE_BYTES};
+    struct reading reading = {.peeks = connection->request.wants_no_body,
+                              .limit = STORE_MAX_VALUE_BYTES,
+                              .body.payer = &connection->payer};
     if (!read_key(executor->access, url, &key, refusal) ||
         !url_number(url, "peek", 0, 1, &reading.peeks, refusal) ||
         !url_number(url, "elements", 0, 1, &reading.takes_elements, refusal) ||
         !url_number(url, "limit", 0, STORE_MAX_VALUE_BYTES, &reading.limit, refusal))
         return false;
+    reading.peeks |= connection->request.has_awaited_room; /* it was counted the first time */
     struct operation get = {.name = reading.peeks ? NULL : "get", .keys = &key, .key_count = 1};
     operation_begin(executor, &get);
     bool was_read = read_item(connection, &key, &reading, refusal);

@@ -210,6 +210,10 @@ bool route_top(struct http_connection *connection, const struct url *url, struct
     if (!url_number(url, "limit", 1, TOP_MOST_ROWS, &rows, refusal)) return false;
     if (!executor->options.insight)
         return refusal_set(refusal, STATUS_CONFLICT, "%s", insight_why_no_forecast(FORECAST_OFF));
+    if (!http_connection_claim(connection, store_key_sample_bytes())) {
+        respond_when_there_is_room(connection);
+        return true;
+    }
     struct key_sample_task *task = malloc(sizeof *task);
     if (!task) return refusal_for_memory(refusal);
     *task = (struct key_sample_task){{advance_key_sample, end_key_sample},

@@ -149,7 +149,6 @@ static void read_body(struct http_connection *connection, int64_t now_ms) {
         refuse(connection);
     } else {
         http_connection_enter(connection, PHASE_TASK);
-        routes_serve(connection);
     }
 }
 
@@ -165,4 +164,5 @@ void request_read(struct http_connection *connection) {
     if (connection->phase == PHASE_HEAD && check_memory(connection)) read_head(connection, now_ms);
     if (connection->phase == PHASE_HELD) await_admission(connection, now_ms);
     if (connection->phase == PHASE_BODY && check_memory(connection)) read_body(connection, now_ms);
+    if (connection->phase == PHASE_TASK) routes_serve(connection);
 }

@@ -54,38 +54,37 @@ void respond_without_body(struct http_connection *connection, enum status status
     http_connection_finish(connection);
 }
 
-/* `blob` is the one that the body lies in, or NULL. */
-static void respond_with_bytes(struct http_connection *connection, enum status status,
-                               const char *content_type, struct bytes body, struct blob *blob) {
-    struct buffer *out = &connection->output.text;
+static void write_head_for_body(struct http_connection *connection, enum status status,
+                                const char *content_type, size_t length) {
     response_add_header(connection, "Content-Type", content_type);
-    response_add_number(connection, "Content-Length", body.length);
+    response_add_number(connection, "Content-Length", length);
     write_head(connection, status);
-    if (connection->request.wants_no_body) body.length = 0;
-    out->takes_attachments = true;
-    if (output_can_attach(out, body, blob)) {
-        output_attach(out, body, blob, ATTACH_AS_IS);
-    } else {
-        buffer_append_bytes(out, body);
-    }
-    http_connection_finish(connection);
 }
 
+/* The body's buffer becomes the output, with the head moved in before the body, so that a large body is never
+ * in memory twice. The head is small, and needs no claim. */
+static void put_after_head(struct buffer *out, struct buffer *body) {
+    struct bytes head = buffer_contents(out);
+    size_t length = buffer_length(body);
+    body->payer = NULL;
+    buffer_resize(body, head.length + length + 1);
+    out->failed |= body->failed;
+    if (out->failed) return;
+    memmove(body->memory + head.length, body->memory, length);
+    bytes_copy(body->memory, head);
+    buffer_commit(body, head.length);
+    buffer_free(out);
+    *out = *body;
+    *body = (struct buffer){0};
+}
+
+/* The body may be the task's, which http_connection_finish frees. */
 static void respond(struct http_connection *connection, enum status status, const char *content_type,
                     struct buffer *body) {
-    if (body->failed) buffer_truncate(body, 0);
-    respond_with_bytes(connection, body->failed ? STATUS_UNAVAILABLE : status, content_type,
-                       buffer_contents(body), NULL);
+    write_head_for_body(connection, status, content_type, buffer_length(body));
+    if (!connection->request.wants_no_body) put_after_head(&connection->output.text, body);
     buffer_free(body);
-}
-
-void respond_with_blob(struct http_connection *connection, const char *content_type, struct bytes value,
-                       struct blob *blob) {
-    respond_with_bytes(connection, STATUS_OK, content_type, value, blob);
-}
-
-void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body) {
-    respond(connection, STATUS_OK, content_type, body);
+    http_connection_finish(connection);
 }
 
 void respond_with_refusal(struct http_connection *connection, const struct refusal *refusal) {
@@ -93,6 +92,37 @@ void respond_with_refusal(struct http_connection *connection, const struct refus
     quote_append_printable(&body, bytes_of(refusal->why.text));
     buffer_append_text(&body, "\n");
     respond(connection, refusal->status, TYPE_TEXT, &body);
+}
+
+void respond_when_there_is_room(struct http_connection *connection) {
+    if (http_connection_wait_for_room(connection)) return;
+    struct refusal refusal;
+    refusal_set(&refusal, STATUS_UNAVAILABLE,
+                "the answer does not fit in max_client_buffers or in memory; ask for less with limit");
+    respond_with_refusal(connection, &refusal);
+}
+
+void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body) {
+    if (body->failed) {
+        buffer_free(body);
+        respond_when_there_is_room(connection);
+    } else {
+        respond(connection, STATUS_OK, content_type, body);
+    }
+}
+
+void respond_with_blob(struct http_connection *connection, const char *content_type, struct bytes value,
+                       struct blob *blob) {
+    struct buffer *out = &connection->output.text;
+    write_head_for_body(connection, STATUS_OK, content_type, value.length);
+    if (connection->request.wants_no_body) value.length = 0;
+    out->takes_attachments = true;
+    if (output_can_attach(out, value, blob)) {
+        output_attach(out, value, blob, ATTACH_AS_IS);
+    } else {
+        buffer_append_bytes(out, value);
+    }
+    http_connection_finish(connection);
 }
 
 /* ---- Streams ---- */

@@ -11,12 +11,17 @@ void response_continue(struct http_connection *connection);
 
 void respond_without_body(struct http_connection *connection, enum status status);
 
-/* 200. Takes the body's memory, and leaves it empty. For HEAD, the body is measured and not sent. */
+/* 200. Takes the body's memory, and leaves it empty. For HEAD, the body is measured and not sent. If
+ * the body's buffer has failed, this is respond_when_there_is_room. */
 void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body);
 
 /* 200. `value` lies in the blob, which the output holds for as long as it needs. */
 void respond_with_blob(struct http_connection *connection, const char *content_type, struct bytes value,
                        struct blob *blob);
+
+/* After a claim has failed: runs the route again when there is room, or answers 503 if there never will be.
+ */
+void respond_when_there_is_room(struct http_connection *connection);
 
 /* The body is the reason, as a line of plain text. */
 void respond_with_refusal(struct http_connection *connection, const struct refusal *refusal);

@@ -249,8 +249,9 @@ def test_readers_that_stall_stay_within_max_client_buffers(start):
     with contextlib.ExitStack() as stack:
         for _ in range(5):
             stack.enter_context(web.open_socket(b"GET /keys/large HTTP/1.1\r\n\r\n"))
-        eventually(lambda: web.client.stats()["clients_closed_for_memory"] == 3)
+        eventually(lambda: web.client.stats()["hits"] == 5)
         assert web.get("/healthz").status == 200
+        assert 16 << 20 <= web.client.stats()["client_bytes"] <= 20 << 20
     eventually(lambda: web.client.stats()["client_bytes"] < 1 << 20)
 
 

@@ -50,15 +50,27 @@ static void reply_scanned(struct reply *reply, enum item_type type, uint64_t cur
     }
 }
 
+/* COUNT is only a hint. A page of average elements takes at most half of max_client_buffers, as it is
+ * collected and as a reply. */
+static size_t limit_count(const struct call *call, const struct collection *collection, int64_t count) {
+    enum { FRAMING_BYTES = 32 };
+    size_t element_bytes =
+        sizeof(struct element) + FRAMING_BYTES + collection->cell_bytes / size_max(collection->count, 1);
+    return size_min((size_t)count, call->options->max_client_buffers / 2 / element_bytes + 1);
+}
+
 static void scan_elements(const struct call *call, enum item_type type, const char *only_members_word) {
     uint64_t cursor = 0;
     struct collection collection;
-    struct element_scan scan = {.count = USUAL_SCAN_COUNT, .only_members = type == ITEM_SET};
+    struct element_scan scan = {.count = USUAL_SCAN_COUNT,
+                                .only_members = type == ITEM_SET,
+                                .found.payer = &call_claim(call)->for_scratch};
     if (!call_require(call, number_parse_unsigned(call->arguments[2], &cursor), "invalid cursor") ||
         !call_open(call, 0, type, STORE_READ, &collection) ||
         (collection.count > 0 && !parse_scan_options(call, only_members_word, &scan)))
         return;
-    cursor = collection_scan(&collection, cursor, (size_t)scan.count, collect_element, &scan);
+    cursor = collection_scan(&collection, cursor, limit_count(call, &collection, scan.count), collect_element,
+                             &scan);
     if (filter_check(call, &scan.filter) && (!scan.found.failed || call_fail_memory(call)))
         reply_scanned(call->reply, type, cursor, &scan);
     buffer_free(&scan.found);

@@ -8,12 +8,18 @@
 #include "command/types/handlers.h"
 #include "store/fetch.h"
 
-enum { ITEMS_PER_CLOCK_READING = 128, GLOB_EFFORT_PER_CLOCK_READING = 16 << 10 };
+enum { ITEMS_PER_CLOCK_READING = 128, GLOB_EFFORT_PER_CLOCK_READING = 16 << 10, MOST_ATTEMPTS = 4 };
+
+/* How far a walk has come. */
+struct walk_mark {
+    uint64_t position, count;
+    size_t found_bytes;
+};
 
 struct walk {
     struct task task;
     struct store_scan scan;
-    size_t effort_left;
+    size_t effort_left; /* about how many more items it may look at */
     int64_t now_ms;
     uint64_t count;
     struct buffer found;     /* each key after its length */
@@ -21,9 +27,19 @@ struct walk {
     struct glob_progress progress; /* in the first undecided key */
     void (*finish)(struct walk *walk);
     unsigned unwanted_types; /* a bit for each */
+
+    /* For when it runs out of room; see recover. */
+    bool is_nested, is_one_page;
+    unsigned attempts;
+    struct walk_mark start, before_batch;
+    enum { WALK_COLLECTS, WALK_MEASURES, WALK_RESERVES } stage;
+    size_t measured_bytes;
+
     struct bytes pattern;
     char pattern_bytes[];
 };
+
+/* ---- Collecting keys ---- */
 
 static void append_key(struct buffer *keys, struct bytes key) {
     if (!buffer_reserve(keys, sizeof(uint32_t) + key.length)) return;
@@ -43,7 +59,12 @@ static void drop_first_key(struct buffer *keys) {
 }
 
 static void note_match(struct walk *walk, struct bytes key, enum glob_result result) {
-    if (result != GLOB_DIFFERS) append_key(result == GLOB_MATCHES ? &walk->found : &walk->undecided, key);
+    if (result == GLOB_DIFFERS) return;
+    if (walk->stage == WALK_MEASURES) {
+        walk->measured_bytes += sizeof(uint32_t) + key.length;
+        return;
+    }
+    append_key(result == GLOB_MATCHES ? &walk->found : &walk->undecided, key);
     walk->count += result == GLOB_MATCHES;
 }
 
@@ -59,30 +80,106 @@ static void match_some(struct walk *walk) {
 
 static void scan_some(struct store_access *access, struct walk *walk) {
     size_t effort = size_min(walk->effort_left, ITEMS_PER_CLOCK_READING);
+    walk->before_batch = (struct walk_mark){walk->scan.cursor, walk->count, buffer_length(&walk->found)};
     walk->effort_left = store_scan(access, &walk->scan, effort) ? walk->effort_left - effort : 0;
     walk->found.failed |= walk->undecided.failed;
 }
 
-static enum session_status step_walk(struct session *session, struct task *task, struct session_turn *turn) {
-    struct walk *walk = CONTAINER_OF(task, struct walk, task);
+/* ---- Running out of room ---- */
+
+static void go_back(struct walk *walk, struct walk_mark mark, size_t effort_left) {
+    buffer_truncate(&walk->found, mark.found_bytes);
+    walk->found.failed = false;
+    if (mark.found_bytes == 0) buffer_free(&walk->found);
+    buffer_free(&walk->undecided);
+    walk->progress = (struct glob_progress){0};
+    walk->scan.cursor = mark.position;
+    walk->count = mark.count;
+    walk->effort_left = effort_left;
+}
+
+static void start_again(struct walk *walk) {
+    go_back(walk, walk->start, walk->is_one_page ? 1 : SIZE_MAX);
+}
+
+/* The keys do not fit, in their third of max_client_buffers or beside what other clients hold. False if the
+ * walk has to give up.
+ *
+ * COUNT is only a hint, so a SCAN ends its page before the batch that did not fit, or tries the smallest
+ * page. KEYS must list all. It may not wait for room while it holds a part of its list, or many KEYS would
+ * wait for each other. So it drops that part, measures the whole list, waits for that much room, and starts
+ * again. */
+static bool recover(struct walk *walk, struct claim *claim) {
+    bool fell_short = claim_fell_short(claim);
+    if (fell_short && walk->is_nested) return false;
+    if (walk->is_one_page && walk->before_batch.position != walk->start.position) {
+        go_back(walk, walk->before_batch, 0);
+    } else if (walk->is_one_page && walk->attempts == 0) {
+        start_again(walk);
+    } else if (fell_short && walk->attempts < MOST_ATTEMPTS) {
+        start_again(walk);
+        walk->stage = WALK_MEASURES;
+        walk->measured_bytes = 0;
+    } else {
+        return false;
+    }
+    walk->attempts++;
+    if (fell_short) claim_forgive(claim);
+    return true;
+}
+
+static enum session_status give_up(struct session *session, struct walk *walk) {
+    if (!walk->is_nested) claim_forgive(session_claim(session));
+    reply_error(&walk->task.reply, "OOM the list of keys does not fit in max_client_buffers; use SCAN");
+    return SESSION_IDLE;
+}
+
+/* With an eighth to spare, for keys that come meanwhile. */
+static bool reserve_measured(struct walk *walk) {
+    start_again(walk);
+    size_t bytes = walk->measured_bytes + walk->measured_bytes / 8;
+    if (!buffer_reserve(&walk->found, size_min(bytes, walk->found.limit))) return false;
+    walk->stage = WALK_COLLECTS;
+    return true;
+}
+
+/* ---- The task ---- */
+
+static bool has_reached_end(const struct walk *walk) {
+    return walk->effort_left == 0 && buffer_length(&walk->undecided) == 0;
+}
+
+/* SESSION_IDLE if it has replied with an error. */
+static enum session_status walk_for_a_slice(struct session *session, struct walk *walk) {
     struct store_access *access = session->executor->access;
     int64_t stop_ns = clock_monotonic_ns() + SLICE_NS;
     walk->now_ms = store_now_ms(access);
-    for (;;) {
+    if (walk->stage == WALK_RESERVES && !reserve_measured(walk))
+        return claim_fell_short(session_claim(session)) && operation_wait_for_room(session)
+                   ? SESSION_BUSY
+                   : give_up(session, walk);
+    do {
         if (buffer_length(&walk->undecided)) {
             match_some(walk);
         } else {
             scan_some(access, walk);
         }
-        if ((walk->effort_left == 0 && buffer_length(&walk->undecided) == 0) || walk->found.failed) break;
-        task->held_bytes = walk->found.capacity + walk->undecided.capacity + walk->pattern.length;
-        if (clock_monotonic_ns() >= stop_ns) return SESSION_BUSY;
-    }
-    if (walk->found.failed) {
-        reply_error(&task->reply, "OOM the list of keys does not fit in max_client_buffers; use SCAN");
-    } else {
-        walk->finish(walk);
-    }
+        if (walk->found.failed && !recover(walk, session_claim(session))) return give_up(session, walk);
+    } while (!has_reached_end(walk) && clock_monotonic_ns() < stop_ns);
+    if (has_reached_end(walk) && walk->stage == WALK_MEASURES) walk->stage = WALK_RESERVES;
+    return SESSION_BUSY;
+}
+
+static void note_held_bytes(struct walk *walk) {
+    walk->task.held_bytes = walk->found.capacity + walk->undecided.capacity + walk->pattern.length;
+}
+
+static enum session_status step_walk(struct session *session, struct task *task, struct session_turn *turn) {
+    struct walk *walk = CONTAINER_OF(task, struct walk, task);
+    if (walk_for_a_slice(session, walk) == SESSION_IDLE) return SESSION_IDLE;
+    note_held_bytes(walk);
+    if (walk->stage != WALK_COLLECTS || !has_reached_end(walk)) return SESSION_BUSY;
+    walk->finish(walk);
     return task->step == step_walk ? SESSION_IDLE : task->step(session, task, turn);
 }
 
@@ -96,7 +193,10 @@ static void end_walk(struct session *session, struct task *task) {
 
 static struct walk *create_walk(const struct call *call, struct bytes pattern, store_visitor *visit,
                                 void (*finish)(struct walk *walk)) {
-    struct walk *walk = malloc(sizeof *walk + pattern.length);
+    struct claim *claim = call_claim(call);
+    struct payer *payer = call->is_nested ? &claim->for_scratch : &claim->for_keeping;
+    bool has_room = (call->is_nested ? claim_scratch : claim_to_keep)(claim, pattern.length);
+    struct walk *walk = has_room ? malloc(sizeof *walk + pattern.length) : NULL;
     if (!walk) {
         call_fail_memory(call);
         return NULL;
@@ -108,13 +208,18 @@ static struct walk *create_walk(const struct call *call, struct bytes pattern, s
                  .visit = visit,
                  .context = walk},
         .effort_left = SIZE_MAX,
-        .found.limit = call->options->max_client_buffers / 3,
+        .found = {.limit = call->options->max_client_buffers / 3, .payer = payer},
+        .undecided.payer = payer,
+        .is_nested = call->is_nested,
         .finish = finish,
         .pattern = {walk->pattern_bytes, pattern.length},
     };
     bytes_copy(walk->pattern_bytes, pattern);
+    note_held_bytes(walk);
     return walk;
 }
+
+/* ---- KEYS and SCAN ---- */
 
 static enum store_visit collect_if_matching(void *context, const struct store_item *item) {
     struct walk *walk = context;
@@ -125,9 +230,14 @@ static enum store_visit collect_if_matching(void *context, const struct store_it
 
 static enum session_status step_reply(struct session *session, struct task *task, struct session_turn *turn) {
     (void)session;
-    struct buffer *found = &CONTAINER_OF(task, struct walk, task)->found;
+    struct walk *walk = CONTAINER_OF(task, struct walk, task);
+    struct buffer *found = &walk->found;
     for (; buffer_length(found) && !session_must_pause(turn); drop_first_key(found))
         reply_string(&task->reply, first_key(found));
+    /* The keys that are in the reply now should not count twice. */
+    if (buffer_length(found) && buffer_length(found) < found->capacity / 4 * 3)
+        buffer_resize(found, buffer_length(found) + 1);
+    note_held_bytes(walk);
     return buffer_length(found) && !turn->out->failed ? SESSION_BUSY : SESSION_IDLE;
 }
 
@@ -189,9 +299,13 @@ void command_scan(struct call *call) {
     walk->scan.cursor = options.unwanted_types == (1U << ITEM_TYPE_COUNT) - 1
                             ? STORE_SCAN_END
                             : scan_position_of(options.cursor);
+    walk->start.position = walk->scan.cursor;
+    walk->is_one_page = true;
     walk->effort_left = (size_t)options.count;
     call_start_task(call, &walk->task);
 }
+
+/* ---- DELPREFIX and SWEEP ---- */
 
 static enum store_visit remove_if_prefixed(void *context, const struct store_item *item) {
     struct walk *walk = context;
