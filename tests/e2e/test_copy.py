@@ -10,7 +10,8 @@ from texts import text, write_calmly
 
 MIB = 1 << 20
 
-# How to make an item of each form, and how to change it. The huge one has the journal compacted, so it is first.
+# How to make an item of each form, and how to change it.
+# The huge one comes first: the journal is compacted after it, and then keeps the others.
 FORMS = {
     "huge": (["SET", bytes(9 * MIB)], ["SETRANGE", 0, "x"]),
     "short": (["SET", "v"], ["APPEND", "x"]),
@@ -144,7 +145,8 @@ def test_watches_tracking_and_leases_hear_of_it(daemon, client, words):
 
 def test_a_script_copies_and_moves(daemon, client):
     client.call("SET", "k", "v")
-    script = "return {redis.call('COPY', 'k', 'c', 'DB', 4), redis.call('MOVE', 'k', 4), redis.call('GET', 'k')}"
+    script = """local copied = redis.call('COPY', 'k', 'c', 'DB', 4)
+    return {copied, redis.call('MOVE', 'k', 4), redis.call('GET', 'k')}"""
     assert client.call("EVAL", script, 0) == [1, 1, None]
     assert connect_to(daemon, 4).call("MGET", "k", "c") == [b"v", b"v"]
 

@@ -85,7 +85,8 @@ def test_a_delete_whose_condition_fails_leaves_the_lease(web):
 def test_lines_of_one_header_are_one_list_and_the_connection_goes_on(web):
     tag = web.request("PUT", "/keys/k", b"v").headers["ETag"].encode()
     lines = b'If-None-Match: "a"\r\nif-none-match: %s\r\nIf-None-Match: "b"\r\n' % tag
-    sent = b"GET /keys/k HTTP/1.1\r\n%s\r\nPUT /keys/k HTTP/1.1\r\n%sContent-Length: 1\r\n\r\nw" % (lines, lines)
+    sent = b"GET /keys/k HTTP/1.1\r\n%s\r\n" % lines
+    sent += b"PUT /keys/k HTTP/1.1\r\n%sContent-Length: 1\r\n\r\nw" % lines
     with web.open_socket(sent + b"GET /keys/k HTTP/1.1\r\n\r\n") as raw, raw.makefile("rb") as stream:
         responses = [read_response(stream) for _ in range(3)]
     assert [response.status for response in responses] == [304, 412, 200] and responses[2].body == b"v"
@@ -158,8 +159,8 @@ def test_no_update_is_lost_among_writers_of_two_protocols(web, length):
         for _ in range(40):
             while True:
                 old = web.get("/keys/k")
-                status = web.request("PUT", "/keys/k", old.body + b"h", {"If-Match": old.headers["ETag"]}).status
-                if status != 412:
+                condition = {"If-Match": old.headers["ETag"]}
+                if web.request("PUT", "/keys/k", old.body + b"h", condition).status != 412:
                     break
 
     web.client.call("SET", "k", bytes(length))

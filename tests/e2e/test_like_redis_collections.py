@@ -74,7 +74,6 @@ SHAPES = {
     "LPOS": "list member position_option*",
     "LMOVE": "list list end end",
     "RPOPLPUSH": "list list",
-    "COPY": "alike_keys replace?",
     # What meets a collection by chance.
     **{
         name: like.SHAPES[name]
@@ -124,13 +123,6 @@ class Requests(like.Requests):
 
     def list(self):
         return self._key_of("list")
-
-    def alike_keys(self):
-        kind = self.random.choice(["hash", "set", "zset", "list"])
-        return self._key_of(kind) + self._key_of(kind)
-
-    def replace(self):
-        return ["REPLACE"]
 
     def lex_set(self):
         return ["lex"]
@@ -272,6 +264,19 @@ def agree(words, ours, theirs):
     return name in (b"HSCAN", b"SSCAN", b"ZSCAN") or like.agree(words, ours, theirs)
 
 
+class RequestsWithCopy(Requests):
+    """tests/upgrade sends `Requests` to release 1.1.0, which lacks COPY."""
+
+    shapes = SHAPES | {"COPY": "alike_keys replace?"}
+
+    def alike_keys(self):
+        kind = self.random.choice(["hash", "set", "zset", "list"])
+        return self._key_of(kind) + self._key_of(kind)
+
+    def replace(self):
+        return ["REPLACE"]
+
+
 class CollectionTwins(Twins):
     agree = staticmethod(agree)
 
@@ -281,7 +286,7 @@ class CollectionTwins(Twins):
 def test_replies_and_notifications_agree(daemon, redis, seed, version):
     listeners = Twins(daemon, redis, version)
     listeners.compare([[b"PSUBSCRIBE", b"__keyspace*"]])
-    requests = Requests(f"{seed}/{version}", with_keepttl=False)
+    requests = RequestsWithCopy(f"{seed}/{version}", with_keepttl=False)
     connections = [CollectionTwins(daemon, redis, version) for _ in range(2)]
     for _ in range(10):
         converse(requests, connections, 300)
