@@ -17,7 +17,7 @@ NOT_IN_INFO = """redis_build_id lru_clock current_save_keys_processed current_sa
     expired_time_cap_reached_count expire_cycle_cpu_milliseconds total_eviction_exceeded_time
     current_eviction_exceeded_time total_reads_processed total_writes_processed io_threaded_reads_processed
     io_threaded_writes_processed reply_buffer_shrinks reply_buffer_expands used_cpu_sys_main_thread
-    used_cpu_user_main_thread used_memory_scripts used_memory_scripts_eval used_memory_scripts_human"""
+    used_cpu_user_main_thread"""
 
 
 def as_dict(words):
@@ -82,7 +82,7 @@ def test_getkeys_finds_the_keys_that_redis_finds(daemon, client, redis_path):  #
     redis = daemon.connect(redis_path)
     requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c
         PING a|NO a|EVAL s 2 a b c|EVAL s 0|EVAL s 3 a|SINTERCARD 2 a b LIMIT 1|SINTERCARD 3 a|SINTERCARD x a
-        WATCH a b|MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a"""
+        WATCH a b|MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a|OBJECT FREQ a|MSET a 1 b"""
     for words in map(str.split, re.split(r"[|\n]", requests)):
         assert client.call("COMMAND", "GETKEYS", *words) == redis.call("COMMAND", "GETKEYS", *words), words
     assert client.call("COMMAND", "GETKEYS", *"MSETEX 2 a 1 b 2 EX 5".split()) == [b"a", b"b"]
@@ -143,9 +143,10 @@ def test_info_counts_what_happened(start, tmp_path):
     daemon = start(*flags)
     client = daemon.connect()
     client.pipeline(map(str.split, ["AUTH no", "AUTH hush", "MSET a 1 b 2", "WATCH a b c", "SLOWLOG RESET"]))
+    client.call("SCRIPT", "LOAD", "return 1 --" + "x" * 5000)
     figures = info(client)
     assert (figures["acl_access_denied_auth"], figures["total_watched_keys"]) == ("1", "3")
-    assert int(figures["slowlog_commands_count"]) >= 5
+    assert int(figures["slowlog_commands_count"]) >= 6 and int(figures["used_memory_scripts"]) > 5000
     large = "ECHO", "x" * 100_000
     eventually(lambda: client.call(*large) and float(info(client)["instantaneous_input_kbps"]) > 50)
     client.call("CONFIG", "RESETSTAT")

@@ -141,7 +141,7 @@ static void report_clients(struct report *report) {
  * fragmented. */
 static uint64_t accounted_bytes(const struct report *report) {
     return report->stats.store.bytes + report->service->runtime.own_resident_bytes +
-           report->stats.clients.held_bytes + report->scripts.lua_bytes;
+           report->stats.clients.held_bytes + report->scripts.lua_bytes + report->scripts.source_bytes;
 }
 
 static void put_excess(struct report *report, const char *name, uint64_t held, uint64_t needed) {
@@ -189,6 +189,8 @@ static void report_memory(struct report *report) {
     put_size(report, "used_memory_lua", report->scripts.lua_bytes);
     put_number(report, "used_memory_vm_eval", report->scripts.lua_bytes);
     put_size(report, "used_memory_vm_total", report->scripts.lua_bytes);
+    put_number(report, "used_memory_scripts_eval", report->scripts.source_bytes);
+    put_size(report, "used_memory_scripts", report->scripts.source_bytes);
     put_number(report, "number_of_cached_scripts", report->scripts.cached);
     put_number(report, "mem_clients_normal", report->stats.clients.held_bytes);
     report_fragmentation(report);
@@ -408,6 +410,7 @@ void command_memory_stats(struct call *call) {
         {"clients.slaves", 0},
         {"clients.normal", report.stats.clients.held_bytes},
         {"cluster.links", 0},
+        {"lua.caches", report.scripts.source_bytes},
         {"functions.caches", 0},
         {"script.VMs", report.scripts.lua_bytes},
         {"overhead.total", size_excess(store->bytes, store->dataset_bytes)},

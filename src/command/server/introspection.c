@@ -1,7 +1,6 @@
 /* The command table as clients see it: COMMAND for Redis's tools, and HELP for people. */
 #include "base/glob.h"
 #include "command/checks.h"
-#include "command/execute.h"
 #include "command/lookup.h"
 #include "command/server/handlers.h"
 
@@ -170,8 +169,9 @@ static bool is_in_category(const struct command_group *group, const struct comma
         if (bytes_are_word(category, groups[i].category) && strcmp(group->name, groups[i].group) == 0)
             return true;
     bool writes = command->flags & COMMAND_WRITES, is_fast = command->flags & COMMAND_FAST;
-    bool is_about_data = !(command->flags & (COMMAND_SCRIPTING | COMMAND_NOT_QUEUED)) &&
-                         (command->keys.first || writes || strcmp(group->name, "Keys") == 0);
+    bool is_about_data =
+        !(command->flags & (COMMAND_SCRIPTING | COMMAND_NOT_QUEUED)) &&
+        (command->keys.first || writes || (strcmp(group->name, "Keys") == 0 && !strchr(command->name, '|')));
     return bytes_are_word(category, is_fast ? "fast" : "slow") ||
            (is_about_data && bytes_are_word(category, writes ? "write" : "read")) ||
            (is_admin(command) && bytes_are_word(category, "admin"));
@@ -217,50 +217,52 @@ void command_command_list(struct call *call) {
 
 /* ---- COMMAND GETKEYS ---- */
 
-/* Whether a command that says how many keys it has, as EVAL does, has that many. */
-static bool has_all_counted_keys(const struct call *request) {
-    int64_t count = 0;
-    struct key_positions keys = request->command->keys;
-    return !(request->command->flags & COMMAND_COUNTED_KEYS) ||
-           (number_parse(request->arguments[keys.first - 1], &count) && count > 0 &&
-            (size_t)count <= (request->count - (size_t)keys.first) / (size_t)keys.step);
-}
-
-/* Makes the words after GETKEYS a request of their own, and finds its keys as if it were to run. */
-static bool find_keys(const struct call *call, struct call *request) {
-    *request = *call;
-    request->arguments += 2;
-    request->count -= 2;
-    request->command = lookup_command(request->arguments[0]);
+/* The words after GETKEYS are a request of their own. False if they are none that has keys. */
+static bool parse_request(const struct call *call, struct call *request) {
+    *request = (struct call){.command = lookup_command(call->arguments[2]),
+                             .arguments = call->arguments + 2,
+                             .count = call->count - 2};
     if (request->command && request->command->subcommands && request->count > 1)
         request->command = lookup_subcommand(request->command, request->arguments[1]);
     if (!request->command) return call_fail(call, "ERR Invalid command specified");
     if (!call_require(call, request->command->keys.first, "The command has no key arguments") ||
         !call_require(call, checks_fit_arity(request), "Invalid number of arguments specified for command"))
         return false;
-    if (has_all_counted_keys(request)) return execute_find_keys(request) || call_fail_memory(call);
-    /* A script needs no keys. */
-    request->key_count = 0;
-    return call_require(call, request->command->flags & COMMAND_SCRIPTING,
+
+    struct key_positions keys = request->command->keys;
+    size_t last = keys.last < 0 ? request->count - (size_t)-keys.last : (size_t)keys.last;
+    request->key_count = size_excess(last + (size_t)keys.step, (size_t)keys.first) / (size_t)keys.step;
+    if (!(request->command->flags & COMMAND_COUNTED_KEYS)) return true;
+    int64_t counted = 0;
+    bool is_sound = number_parse(request->arguments[keys.first - 1], &counted) && counted > 0 &&
+                    (size_t)counted <= request->key_count;
+    request->key_count = is_sound ? (size_t)counted : 0;
+    /* As in Redis, a script with a bad count simply has no keys. */
+    return call_require(call, is_sound || request->command->flags & COMMAND_SCRIPTING,
                         "Invalid arguments specified for command");
+}
+
+static struct bytes key_of(const struct call *request, size_t index) {
+    struct key_positions keys = request->command->keys;
+    return request->arguments[(size_t)keys.first + index * (size_t)keys.step];
 }
 
 void command_command_getkeys(struct call *call) {
     struct call request;
-    if (!find_keys(call, &request)) return;
+    if (!parse_request(call, &request)) return;
     reply_array(call->reply, request.key_count);
-    for (size_t i = 0; i < request.key_count; i++) reply_string(call->reply, request.keys[i].name);
+    for (size_t i = 0; i < request.key_count; i++) reply_string(call->reply, key_of(&request, i));
 }
 
 /* The table knows only whether a command writes, so each key gets the flags that Redis gives a script's. */
 void command_command_getkeysandflags(struct call *call) {
     struct call request;
-    if (!find_keys(call, &request)) return;
+    if (!parse_request(call, &request)) return;
     bool writes = request.command->flags & COMMAND_WRITES;
     reply_array(call->reply, request.key_count);
     for (size_t i = 0; i < request.key_count; i++) {
         reply_array(call->reply, 2);
-        reply_string(call->reply, request.keys[i].name);
+        reply_string(call->reply, key_of(&request, i));
         reply_set(call->reply, writes ? 3 : 2);
         reply_status(call->reply, writes ? "RW" : "RO");
         reply_status(call->reply, "access");
