@@ -156,6 +156,8 @@ class Connection:
     def even_out(self, words, reply):
         """Takes out what differs between two runs of one build, or describes the build."""
         name, (kind, content) = name_of(words), reply
+        if name == b"MEMORY " and kind == "-":
+            return kind, content.partition(b" Usage:")[0]  # which lists the new subcommands too
         if kind in "+-_" or content == b"-1":
             return reply
         if name.startswith(b"KEYS "):

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import pytest
 from harness import PATIENCE_SECONDS
-from releases import SEED, assert_none
+from releases import SEED, SINCE_1_1, assert_none, say_all
 from web import HOSTILE_KEYS
 
 PARAMETERS = {
@@ -57,3 +57,31 @@ def test_seeded_requests(start_both, clock, flags):
             clock.advance(dice.choice([1, 1500, 60_000]))
     assert_none(differences)
     assert statuses >= {200, 204, 400, 403, 404, 405}
+
+
+CHUNKED = "PUT /keys/a HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: {}\r\n\r\n{}"
+WITH_HEADER = "{} /keys/a HTTP/1.1\r\nHost: localhost\r\n{}\r\nContent-Length: 0\r\n\r\n"
+
+# Requests that the releases got wrong, their status, and today's. The key `a` is there.
+CORRECTIONS = [
+    (WITH_HEADER.format("PUT", 'If-Match: "other"'), 204, 412),
+    (WITH_HEADER.format("PUT", "If-None-Match: *"), 204, 412),
+    (WITH_HEADER.format("DELETE", 'If-Match: "other"'), 204, 412),
+    (WITH_HEADER.format("GET", "If-None-Match: *"), 200, 304),
+    (WITH_HEADER.format("PUT", "Content-Range: bytes 0-0/5"), 204, 400),
+    ("GET http://localhost/keys/a HTTP/1.1\r\nHost: localhost\r\n\r\n", 400, 200),
+    ("GET /keys/a HTTP/2.0\r\nHost: localhost\r\n\r\n", 400, 505),
+    (CHUNKED.format("chunked", "zz\r\n"), 413, 400),
+    (CHUNKED.format("chunked", "1\nx\n0\n\n"), 204, 400),
+    (CHUNKED.format("gzip, chunked", "0\r\n\r\n"), 400, 501),
+]
+
+
+@SINCE_1_1
+def test_corrections(start_both):
+    def status(daemon, request):
+        daemon.connect().call("SET", "a", "value")
+        return int(say_all(daemon.ports["http-port"], request.encode()).split()[1])
+
+    daemons = start_both()
+    assert [(sent, *(status(daemon, sent) for daemon in daemons)) for sent, *_ in CORRECTIONS] == CORRECTIONS
