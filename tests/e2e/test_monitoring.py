@@ -78,6 +78,18 @@ def test_a_no_evict_client_is_closed_last(start):
     assert spared.call("DISCARD") == "OK"
 
 
+def test_a_client_list_too_long_for_the_buffers_is_an_error(start):
+    daemon = start("--max-client-buffers=1mb", "--max-value-size=100kb")
+    client, label = daemon.connect(), "x" * 256
+    labels = [f"CLIENT {verb} {label}".split() for verb in ("SETNAME", "SETINFO LIB-NAME", "SETINFO LIB-VER")]
+    for count in range(1, 701):
+        daemon.connect().pipeline(labels)
+        if count == 200:
+            assert client.call("CLIENT", "LIST").count(b"\n") == 201
+    assert "max_client_buffers" in client.call("CLIENT", "LIST")
+    assert client.call("CLIENT", "LIST", "ID", 1, 2).count(b"\n") == 2
+
+
 def test_getkeys_finds_the_keys_that_redis_finds(daemon, client, redis_path):  # noqa: F811
     redis = daemon.connect(redis_path)
     requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "command/operation.h"
 #include "command/server/handlers.h"
 
 bool command_check_client_label(const struct call *call, enum client_label label, struct bytes text) {
@@ -201,13 +202,31 @@ struct listing {
     struct task task;
     struct selection selection;
     struct client bookmark;
-    struct buffer text;
+    struct buffer text;  /* is claimed from max_client_buffers as it grows */
+    struct buffer slice; /* the lines of one slice, which are written with the register locked */
     int64_t now_ms;
+    unsigned tries_left; /* how often it may still wait for room and start again */
 };
 
 static void list_if_selected(void *context, struct client *client) {
     struct listing *listing = context;
-    if (is_selected(&listing->selection, client)) describe(&listing->text, client, listing->now_ms);
+    if (is_selected(&listing->selection, client)) describe(&listing->slice, client, listing->now_ms);
+}
+
+/* A listing that has no room gives back all that it holds before it waits, or two could wait for each other.
+ */
+static enum session_status wait_or_give_up(struct session *session, struct listing *listing) {
+    buffer_free(&listing->text);
+    listing->task.held_bytes = listing->selection.ids.capacity;
+    clients_drop_bookmark(&session->executor->service->clients, &listing->bookmark);
+    listing->bookmark.link = (struct list){0};
+    if (listing->tries_left && claim_fell_short(session_claim(session)) && operation_wait_for_room(session)) {
+        listing->tries_left--;
+        return SESSION_BUSY;
+    }
+    reply_error(&listing->task.reply,
+                "OOM the list does not fit in max_client_buffers or in memory; narrow it with TYPE or ID");
+    return SESSION_IDLE;
 }
 
 static enum session_status step_listing(struct session *session, struct task *task,
@@ -218,9 +237,15 @@ static enum session_status step_listing(struct session *session, struct task *ta
     listing->now_ms = store_now_ms(session->executor->access);
     bool goes_on = clients_each_next(&session->executor->service->clients, &listing->bookmark,
                                      CLIENTS_PER_SLICE, list_if_selected, listing);
+    buffer_append_bytes(&listing->text, buffer_contents(&listing->slice));
+    bool has_failed = listing->slice.failed || listing->text.failed;
+    buffer_free(&listing->slice);
+    /* The reply is a second copy of the text. */
+    if (has_failed || (!goes_on && !claim_ahead(session_claim(session), buffer_length(&listing->text))))
+        return wait_or_give_up(session, listing);
     task->held_bytes = listing->text.capacity + listing->selection.ids.capacity;
     if (goes_on) return SESSION_BUSY;
-    call_reply_text(&(struct call){.reply = &task->reply}, &listing->text);
+    reply_text(&task->reply, buffer_contents(&listing->text));
     return SESSION_IDLE;
 }
 
@@ -242,12 +267,16 @@ static bool select_for_list(struct selection *selection) {
 }
 
 void command_client_list(struct call *call) {
+    enum { MOST_TRIES = 8 };
     struct listing *listing = malloc(sizeof *listing);
     if (!listing) {
         call_fail_memory(call);
         return;
     }
-    *listing = (struct listing){.task = {.step = step_listing, .end = end_listing}, .selection.call = call};
+    *listing = (struct listing){.task = {.step = step_listing, .end = end_listing},
+                                .selection = {.call = call, .ids.payer = call_task_payer(call)},
+                                .text.payer = call_task_payer(call),
+                                .tries_left = call->is_nested ? 0 : MOST_TRIES};
     if (select_for_list(&listing->selection)) {
         call_start_task(call, &listing->task);
     } else {
