@@ -1,4 +1,4 @@
-# compression/library.c loads it for the first value that needs it, so ldd and dpkg cannot see it.
+# compression/library.c loads zstd on first use, so ldd and dpkg cannot see that the daemon needs it.
 ZSTD_LIBRARY = $(shell $(CC) -print-file-name=libzstd.so.1)
 
 .PHONY: zstd-library
