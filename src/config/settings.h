@@ -14,6 +14,7 @@ enum {
     SETTINGS_COUNT = 42,
     SETTINGS_MOST_HOSTS = 16,
     SETTINGS_HOST_BYTES = 256,
+    SETTINGS_SOCKET_BYTES = 1024, /* far more than the kernel takes, so that the error can name the limit */
     SETTINGS_PASSWORD_BYTES = 1025,
 };
 
@@ -34,7 +35,8 @@ struct settings {
     struct host_list bind;
     bool bind_given; /* if not, an address that this machine lacks is to be passed over */
     uint16_t port, redis_port, memcached_port, http_port, tls_port;
-    char socket[PATH_MAX], redis_socket[PATH_MAX], memcached_socket[PATH_MAX];
+    char socket[SETTINGS_SOCKET_BYTES], redis_socket[SETTINGS_SOCKET_BYTES],
+        memcached_socket[SETTINGS_SOCKET_BYTES];
     unsigned socket_mode;
     bool serves_memcached; /* on its port, its socket, or one from the service manager */
     unsigned threads;      /* never 0: `auto` has been worked out */

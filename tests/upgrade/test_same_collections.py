@@ -31,7 +31,7 @@ def test_seeded_requests_from_a_script(start_both, version):
 
 def test_corrections_in_scripts(start_both):
     """A negative zero reached a command as -0, and a long entry of KEYS was refused even if it was no key."""
-    calls = [("return redis.call('ECHO', 0 * -tonumber(ARGV[1]))", 0, 1), ("return #KEYS[1]", 1, "k" * 70_000)]
+    calls = [("return redis.call('ECHO', 0 * -ARGV[1])", 0, 1), ("return #KEYS[1]", 1, "k" * 70_000)]
     old, new = [[daemon.connect().call("EVAL", *call) for call in calls] for daemon in start_both()]
     assert old[0] == b"-0" and "too long" in old[1] and new == [b"0", 70_000]
 

@@ -132,7 +132,9 @@ static void report_clients(struct report *report) {
                recent_peak_read(&report->service->runtime.input_bytes));
     put_number(report, "client_recent_max_output_buffer",
                recent_peak_read(&report->service->runtime.output_bytes));
-    put_zeros(report, "cluster_connections ");
+    put_word(report, "paused_reason", "none");
+    put_word(report, "paused_actions", "none");
+    put_zeros(report, "paused_timeout_milliseconds cluster_connections total_blocking_keys_on_nokey ");
 }
 
 /* The memory that the daemon can account for: the store, which is all that `used_memory` counts, and what
@@ -275,6 +277,8 @@ static void report_stats(struct report *report) {
     put_number(report, "stampedes_avoided", stats->store.counters[COUNTER_STAMPEDES_AVOIDED]);
     put_decimal(report, "instantaneous_input_repl_kbps", 0, "");
     put_decimal(report, "instantaneous_output_repl_kbps", 0, "");
+    /* No client has limits of its own. Those closed for the shared one are the evicted_clients. */
+    put_zeros(report, "client_query_buffer_limit_disconnections client_output_buffer_limit_disconnections ");
     put_number(report, "acl_access_denied_auth", report->service->password.wrong_guesses);
     struct slowlog_totals slow = slowlog_get_totals(&report->service->slowlog);
     put_number(report, "slowlog_commands_count", slow.commands);
