@@ -189,7 +189,3 @@ void execute_nested(struct call *call, execute_gate *gate, void *context) {
     executor_free_scratch(executor, &scratch);
     claim->reply_is_final = was_final;
 }
-
-void execute_command(struct call *call) {
-    execute_nested(call, NULL, NULL);
-}

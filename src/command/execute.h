@@ -40,4 +40,3 @@ typedef bool execute_gate(void *context, const struct call *call);
  * afterwards. If the command falls short of memory it changes nothing, and either gets an error or leaves the whole
  * transaction to be run again. `gate` may be NULL. */
 void execute_nested(struct call *call, execute_gate *gate, void *context);
-void execute_command(struct call *call);

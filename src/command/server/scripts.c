@@ -17,7 +17,6 @@ enum { FIRST_KEY = 3 };
 
 struct scripts {
     struct sandbox sandbox;
-    struct request_arena arena; /* for one command of a script */
     struct script_cache cache;
 };
 
@@ -33,7 +32,6 @@ struct evaluation {
 
 static void destroy_scripts(struct scripts *scripts) {
     sandbox_clear(&scripts->sandbox);
-    request_arena_free(&scripts->arena);
     script_cache_clear(&scripts->cache);
     free(scripts);
 }
@@ -144,20 +142,9 @@ static bool admit(struct evaluation *evaluation, const struct call *call) {
     return true;
 }
 
-static void run_checked(struct evaluation *evaluation, struct call *call) {
-    if (!execute_find_keys(call)) {
-        call_fail_memory(call);
-    } else if (!checks_fit_keys(call) ||
-               (call->command->flags & COMMAND_HAS_EFFECTS && !admit(evaluation, call))) {
-        return;
-    } else if (call->key_count == 0 && !(call->command->flags & COMMAND_FAST)) {
-        /* A command without keys, such as KEYS or FLUSHALL, may touch any. */
-        store_lock_all(call->access);
-        execute_command(call);
-        store_unlock(call->access);
-    } else {
-        execute_command(call);
-    }
+static bool may_run(void *evaluation, const struct call *call) {
+    return checks_fit_keys(call) &&
+           (!(call->command->flags & COMMAND_HAS_EFFECTS) || admit(evaluation, call));
 }
 
 static void run_command(void *context, const struct bytes *arguments, size_t count, struct reply *reply) {
@@ -173,17 +160,10 @@ static void run_command(void *context, const struct bytes *arguments, size_t cou
     struct command_slot *script = counter->running;
     if (!check_command(evaluation, &call)) return;
     reply->listener = &counter->script_errors;
-    /* The batch's arena would grow with every command of a long script. */
-    struct request_arena *arena = &call.session->executor->arena;
-    struct request_arena of_batch = *arena;
-    *arena = evaluation->scripts->arena;
     counter->running = NULL;
-    run_checked(evaluation, &call);
+    execute_nested(&call, may_run, evaluation);
     counter->running = script;
     reply->listener = NULL;
-    request_arena_reset(arena);
-    evaluation->scripts->arena = *arena;
-    *arena = of_batch;
 }
 
 /* For redis.acl_check_cmd. A client that may run scripts may run every command, since there is only one user.
