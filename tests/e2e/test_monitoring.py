@@ -94,7 +94,8 @@ def test_getkeys_finds_the_keys_that_redis_finds(daemon, client, redis_path):  #
     redis = daemon.connect(redis_path)
     requests = """GET a|GET a b|MSET a 1 b 2|DEL a b c|LMOVE a b LEFT RIGHT|SMOVE a b m|SUNIONSTORE a b c
         PING a|NO a|EVAL s 2 a b c|EVAL s 0|EVAL s 3 a|SINTERCARD 2 a b LIMIT 1|SINTERCARD 3 a|SINTERCARD x a
-        WATCH a b|MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a|OBJECT FREQ a|MSET a 1 b|MOVE a 1|COPY a b DB 1"""
+        WATCH a b|MEMORY USAGE a|CONFIG GET a|MEMORY BOGUS a|OBJECT FREQ a|MSET a 1 b
+        MOVE a 1|COPY a b DB 1"""
     for words in map(str.split, re.split(r"[|\n]", requests)):
         assert client.call("COMMAND", "GETKEYS", *words) == redis.call("COMMAND", "GETKEYS", *words), words
     assert client.call("COMMAND", "GETKEYS", *"MSETEX 2 a 1 b 2 EX 5".split()) == [b"a", b"b"]
