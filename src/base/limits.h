@@ -1,6 +1,8 @@
 /* Limits that several layers obey. */
 #pragma once
 
+_Static_assert(sizeof(void *) == 8, "mayfly needs a 64-bit system");
+
 #include <stdint.h>
 
 enum {
