@@ -7,7 +7,8 @@
 
 enum {
     HEADROOM_SHARE = 8,
-    /* A modest claim passes the queue and may use half of the headroom, so that it does not wait for huge ones. */
+    /* A modest claim passes the queue and may use half of the headroom, so that it does not wait for huge
+       ones. */
     MODEST_SHARE = 128,
     LEAST_MODEST_BYTES = 32 << 10,
     OVERDRAFT_SHARE = 32,
@@ -45,7 +46,8 @@ static bool fits(const struct clients *clients, const struct client *client, str
     if (claim.priority == BUDGET_FORCED) return true;
     size_t total = used_bytes + claim.bytes, headroom = 0;
     if (claim.priority != BUDGET_URGENT) {
-        bool is_modest = claim.earlier_bytes + claim.bytes <= size_max(budget / MODEST_SHARE, LEAST_MODEST_BYTES);
+        bool is_modest =
+            claim.earlier_bytes + claim.bytes <= size_max(budget / MODEST_SHARE, LEAST_MODEST_BYTES);
         const struct client *first = clients->first_waiter;
         if (first && first != client && !is_modest) return false;
         headroom = budget / HEADROOM_SHARE / (is_modest ? 2 : 1);
@@ -56,7 +58,8 @@ static bool fits(const struct clients *clients, const struct client *client, str
     return total + headroom <= ceiling_for(client, claim, budget);
 }
 
-bool budget_claim(struct clients *clients, const struct client *client, struct budget_claim claim, size_t budget) {
+bool budget_claim(struct clients *clients, const struct client *client, struct budget_claim claim,
+                  size_t budget) {
     size_t claimed = clients->claimed_bytes;
     do {
         if (!fits(clients, client, claim, clients->held_bytes + clients->queued_bytes + claimed, budget))
@@ -113,7 +116,8 @@ static struct client *highest_ranked(const struct clients *clients, uint64_t *ra
 }
 
 static void write_off_for_excess(struct clients *clients, struct client *client, size_t budget) {
-    write_off(clients, client, client->lacks_password ? "holds memory without the password" : "holds the most",
+    write_off(clients, client,
+              client->lacks_password ? "holds memory without the password" : "holds the most",
               "all clients together are over", budget);
 }
 
@@ -189,12 +193,19 @@ static bool has_stalled(const struct clients *clients, struct client *client, in
     return !client->killed && now_ms - last->at_ms >= (clients->has_met_stall ? REPEATED_STALL_MS : STALL_MS);
 }
 
-static struct holders survey_holders(const struct clients *clients, size_t own_claimed_bytes, int64_t now_ms) {
+static struct holders survey_holders(const struct clients *clients, size_t own_claimed_bytes,
+                                     int64_t now_ms) {
     struct holders holders = {.moving_bytes = size_excess(clients->claimed_bytes, own_claimed_bytes)};
+    size_t queued_bytes = clients->queued_bytes;
     LIST_EACH(link, &clients->all) {
         struct client *client = CONTAINER_OF(link, struct client, link);
         size_t bytes = counter_read(&client->held_bytes);
         if (bytes < HOLDER_BYTES || client == clients->first_waiter) continue;
+        /* Events pile up behind subscribers with unsent output. Only their sum matters here. */
+        if (client->subscriber) {
+            bytes += queued_bytes;
+            queued_bytes = 0;
+        }
         if (client->waiter.is_queued || client->waits_to_upload) {
             client->sighting.at_ms = 0;
             holders.waiting_bytes += bytes;
@@ -220,8 +231,8 @@ static bool go_to_back(struct clients *clients, struct budget_waiter *waiter) {
     return true;
 }
 
-static enum budget_turn wait_at_front(struct clients *clients, struct client *client, struct budget_claim *claim,
-                                      size_t budget, int64_t now_ms) {
+static enum budget_turn wait_at_front(struct clients *clients, struct client *client,
+                                      struct budget_claim *claim, size_t budget, int64_t now_ms) {
     struct budget_waiter *waiter = &client->waiter;
     if (!waiter->first_since_ms) waiter->first_since_ms = now_ms;
     struct budget_claim generous = *claim;
@@ -239,7 +250,8 @@ static enum budget_turn wait_at_front(struct clients *clients, struct client *cl
     if (!is_worth_waiting)
         return holders.waiting_bytes && go_to_back(clients, waiter) ? BUDGET_WAIT : BUDGET_LAST_TRY;
     if (clients->written_off_bytes == 0) {
-        write_off(clients, holders.worst_stalled, "has stalled while it holds memory", "others wait for", budget);
+        write_off(clients, holders.worst_stalled, "has stalled while it holds memory", "others wait for",
+                  budget);
         clients->has_met_stall = true;
     }
     return BUDGET_WAIT;

@@ -21,12 +21,12 @@ struct session_turn {
     struct blob *blob;          /* that the input lies in, or NULL */
     struct buffer *out;
     size_t charged_output_bytes; /* the memory of `out` that the client is charged for */
-    size_t pause_at_bytes; /* it stops when `out` holds this much */
-    bool congested;        /* the client is behind with reading, so events stay in their queue */
-    bool has_unsent;       /* earlier replies wait for the socket, and a turn follows when it takes them */
-    int64_t wake_at_ms;    /* set with SESSION_BLOCKED; STORE_NEVER if only a wake will do */
-    int64_t ends_ns;       /* 0 until it has begun */
-    bool is_over;          /* set with SESSION_BUSY: its time is up, and others come first */
+    size_t pause_at_bytes;       /* it stops when `out` holds this much */
+    bool congested;              /* the client is behind with reading, so events stay in their queue */
+    bool has_unsent;    /* earlier replies wait for the socket, and a turn follows when it takes them */
+    int64_t wake_at_ms; /* set with SESSION_BLOCKED; STORE_NEVER if only a wake will do */
+    int64_t ends_ns;    /* 0 until it has begun */
+    bool is_over;       /* set with SESSION_BUSY: its time is up, and others come first */
 };
 
 /* A request that takes more than one turn. Those behind it wait. */
@@ -42,6 +42,9 @@ struct task {
     bool outlives_client; /* what the client sent before it hung up still runs */
 };
 
+/* Why there is no room for the rest of a request, which is then refused and skipped. */
+enum shortage { SHORTAGE_NONE, SHORTAGE_OF_MEMORY, SHORTAGE_OF_BUDGET };
+
 /* See CLIENT REPLY. */
 enum reply_mode { REPLIES_ON, REPLIES_OFF, REPLIES_SKIP_NEXT, REPLIES_SKIP_THIS };
 
@@ -56,17 +59,17 @@ struct session {
         struct request_parser parser;
         struct memcached_parser memcached_parser;
     };
-    struct blob *upload; /* during a turn, the turn's blob */
+    struct blob *upload;  /* during a turn, the turn's blob */
     size_t awaited_bytes; /* what its next request lacked, or 0; see operation_wait_for_room */
     enum reply_mode reply_mode;
+    enum shortage shortage;
     bool mimics_redis; /* it came in on redis_port */
     bool is_local;     /* the client is on loopback or a Unix socket */
     bool authenticated;
-    bool lacks_memory;        /* for the rest of its next request, which is to be refused */
-    bool has_waited_to_write; /* so its next request does not wait again; see operation_must_wait */
+    bool has_waited_to_write;      /* so its next request does not wait again; see operation_must_wait */
     bool needs_room_after_waiting; /* that request may fall short of room, and should not wait anew then */
-    bool has_counted_lookups; /* of its next request, in an attempt that fell short */
-    bool closing;             /* after the reply that is being written */
+    bool has_counted_lookups;      /* of its next request, in an attempt that fell short */
+    bool closing;                  /* after the reply that is being written */
     struct client client;
 };
 

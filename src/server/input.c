@@ -9,6 +9,7 @@ enum {
     /* No more than this is held without a claim, unless it waits behind another request. */
     UNRESERVED_BYTES = 64 << 10,
     UNRESERVED_BYTES_WHEN_TIGHT = 8 << 10,
+    MOST_UNREFUSED_BYTES = 512 << 10, /* covers the longest inline command, which the parser cannot skip */
     CROWDED_READ_BYTES = 16 << 10,
     MOST_READ_BYTES = 1 << 20,
     /* A declared length is believed once this fraction of it has come. */
@@ -17,8 +18,8 @@ enum {
     MOST_TAIL_BYTES = 256,
     GROWTH_SHARE = 8,
     MOST_GROWTH_SHARE_OF_BUDGET = 64,
-    /* About what running a request takes for each argument. Uploads reserve that too, so that those which are let
-     * in together can also all be run. */
+    /* About what running a request takes for each argument. Uploads reserve that too, so that those which are
+     * let in together can also all be run. */
     BYTES_PER_ARGUMENT = 64,
     PACE_CHECK_MS = 1000,
     LEAST_BYTES_PER_CHECK = 64 << 10,
@@ -60,17 +61,21 @@ static bool reserve(struct input *input, struct session *session, size_t bytes, 
     if (bytes <= most_unreserved_bytes(executor) && !input_is_queued(input)) return true;
     /* Overwriting is the quickest way to leave values to stalled readers. */
     clients_recount_if_due(clients, store_loose_bytes(executor->service->store), budget);
-    bool has_share = uploads_reserve(uploads_of(executor), &upload->claim, bytes + arguments * BYTES_PER_ARGUMENT,
-                                     clients_used_bytes(clients), budget);
+    bool has_share =
+        uploads_reserve(uploads_of(executor), &upload->claim, bytes + arguments * BYTES_PER_ARGUMENT,
+                        clients_used_bytes(clients), budget);
     session->client.waits_to_upload = !has_share;
     if (!has_share) {
         budget_leave_queue(clients, &session->client);
         upload->lacks_room = false;
         return false;
     }
-    upload->lacks_room = !claim_for_upload(&executor->claim, &session->client,
-                                           size_excess(bytes, input->buffer.capacity), executor_tick(executor));
-    if (upload->lacks_room) return false;
+    enum budget_turn turn =
+        claim_between_turns(&executor->claim, &session->client, size_excess(bytes, input->buffer.capacity),
+                            bytes > MOST_UNREFUSED_BYTES, executor_tick(executor));
+    upload->lacks_room = turn == BUDGET_WAIT;
+    if (turn == BUDGET_LAST_TRY) session->shortage = SHORTAGE_OF_BUDGET;
+    if (turn != BUDGET_GO) return false;
     upload->reserved_bytes = bytes;
     restart_pace(input, executor);
     return true;
@@ -84,7 +89,7 @@ static struct input_space space_in_blob(const struct upload *upload) {
 /* After a turn, the parser has refused the request and skips the rest of it. */
 static struct input_space refuse_for_memory(struct input *input, struct session *session) {
     input->buffer.failed = false;
-    session->lacks_memory = true;
+    session->shortage = SHORTAGE_OF_MEMORY;
     return (struct input_space){0};
 }
 
@@ -136,7 +141,7 @@ struct input_space input_find_space(struct input *input, struct session *session
         if (length >= most_unreserved_bytes(session->executor) || input->upload)
             return space_in_buffer(input, session, outline.arguments);
         if (is_tight(session->executor)) return (struct input_space){NULL, ROUND_SHORT_BYTES};
-    } else if (length >= BUFFERS_LARGE_BYTES) {
+    } else if (length >= BUFFERS_LARGE_BYTES && !is_tight(session->executor)) {
         char *data = buffer_reserve(&input->buffer, WORKER_READ_BYTES);
         return (struct input_space){data, data ? WORKER_READ_BYTES : 0};
     }
@@ -226,8 +231,9 @@ bool input_check_pace(struct input *input, struct worker *worker, int64_t *check
     if (upload->claim.bytes == 0) return true;
     if (store_now_ms(executor->access) >= upload->check_at_ms) {
         struct bytes contents = input_contents(input);
-        bool is_in_the_way = contents.length - upload->length_at_check < LEAST_BYTES_PER_CHECK &&
-                             (uploads_are_waiting(uploads_of(executor)) || executor->service->clients.first_waiter);
+        bool is_in_the_way =
+            contents.length - upload->length_at_check < LEAST_BYTES_PER_CHECK &&
+            (uploads_are_waiting(uploads_of(executor)) || executor->service->clients.first_waiter);
         if (is_in_the_way && contents.length <= upload->reserved_bytes / HARDLY_BEGUN_SHARE) {
             move_to_buffer(input, worker, contents);
             end_upload(input, worker);

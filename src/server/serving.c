@@ -81,16 +81,17 @@ static bool send_backlog(struct connection *connection) {
     if (output_length(output) == unsent) return true;
     counter_add(&connection->session.client.progress_bytes, size_excess(unsent, output_length(output)));
     connection->unread_since_ms = 0;
-    if (is_crowded(connection) && buffer_length(&output->text) < output->text.capacity / 2) output_trim(output);
+    if (is_crowded(connection) && buffer_length(&output->text) < output->text.capacity / 2)
+        output_trim(output);
     return true;
 }
 
 /* Why a client that has unsent replies is not run. */
 enum hold {
     HOLD_NONE,
-    HOLD_READER,  /* the budget is short, and the client is reading, so its replies will make room */
-    HOLD_WRITER,  /* likewise, but it may not read until it has sent all, so its requests are taken in */
-    HOLD_AT_CAP,  /* until it reads */
+    HOLD_READER, /* the budget is short, and the client is reading, so its replies will make room */
+    HOLD_WRITER, /* likewise, but it may not read until it has sent all, so its requests are taken in */
+    HOLD_AT_CAP, /* until it reads */
 };
 
 OUT_OF_LINE static enum hold find_hold(struct connection *connection, size_t input_bytes) {
@@ -100,7 +101,8 @@ OUT_OF_LINE static enum hold find_hold(struct connection *connection, size_t inp
     if (unsent >= MOST_UNSENT_BYTES) return HOLD_AT_CAP;
     bool is_short = is_crowded(connection);
     if (awaited_bytes) {
-        is_short |= clients_used_bytes(clients) + 2 * awaited_bytes > executor->options.max_client_buffers / 8 * 7;
+        is_short |=
+            clients_used_bytes(clients) + 2 * awaited_bytes > executor->options.max_client_buffers / 8 * 7;
     } else if (connection->input.is_incomplete) {
         return HOLD_NONE; /* only the session can tell when the request is whole */
     }
@@ -142,15 +144,18 @@ static bool run_and_send(struct connection *connection, struct session_turn *tur
     turn->charged_output_bytes = unsent ? output_held_bytes(output) : 0;
     turn->pause_at_bytes = unsent + WORKER_SEND_BYTES;
     if (is_crowded(connection)) {
-        /* What the worker's buffer holds without growing is not claimed, and the client may be left with it. */
+        /* What the worker's buffer holds without growing is not claimed, and the client may be left with it.
+         */
         if (!unsent) output_trim(output);
         turn->pause_at_bytes = unsent + CROWDED_SEND_BYTES;
     }
-    if (session_needs_auth(&connection->session)) turn->pause_at_bytes = unsent + MOST_UNSENT_BYTES_BEFORE_AUTH;
+    if (session_needs_auth(&connection->session))
+        turn->pause_at_bytes = unsent + MOST_UNSENT_BYTES_BEFORE_AUTH;
     turn->congested = unsent >= WORKER_SEND_BYTES;
     turn->has_unsent = connection_has_unsent(connection);
     *status = session_run(&connection->session, turn);
-    if (LIKELY(*status == SESSION_IDLE && !unsent && !turn->out->failed && !worker->executor.claim.claimed_bytes) &&
+    if (LIKELY(*status == SESSION_IDLE && !unsent && !turn->out->failed &&
+               !worker->executor.claim.claimed_bytes) &&
         round_take_replies(&worker->round, connection, connection->transport.socket, output))
         return true;
     bool is_alive =
@@ -170,7 +175,8 @@ static bool run_and_send(struct connection *connection, struct session_turn *tur
 /* When to look at the connection again if its socket stays quiet. */
 static int64_t delay_ms_after(const struct connection *connection, const struct session_turn *turn,
                               enum session_status status, enum hold hold) {
-    if (status == SESSION_BUSY) return hold == HOLD_NONE ? 0 : hold == HOLD_AT_CAP ? STORE_NEVER : BUDGET_POLL_MS;
+    if (status == SESSION_BUSY)
+        return hold == HOLD_NONE ? 0 : hold == HOLD_AT_CAP ? STORE_NEVER : BUDGET_POLL_MS;
     if (LIKELY(status != SESSION_BLOCKED)) return STORE_NEVER;
     int64_t delay_ms = turn->wake_at_ms == STORE_NEVER
                            ? STORE_NEVER
@@ -188,7 +194,9 @@ static bool wants_input(const struct connection *connection, enum session_status
     /* While it can go on by itself, more input would only pile up. */
     const struct task *task = connection->session.task;
     bool goes_on = (status == SESSION_BUSY && hold == HOLD_NONE) || (task && task->ends_by_itself);
-    size_t most_bytes = goes_on ? WORKER_READ_BYTES : MOST_UNRUN_BYTES;
+    size_t most_bytes = !goes_on                 ? MOST_UNRUN_BYTES
+                        : is_crowded(connection) ? ROUND_SHORT_BYTES
+                                                 : WORKER_READ_BYTES;
     return buffer_length(&input->buffer) <
            (session_needs_auth(&connection->session) ? ROUND_SHORT_BYTES : most_bytes);
 }
@@ -221,7 +229,7 @@ bool serving_run(struct connection *connection, struct bytes fresh) {
         if (!run_and_send(connection, &turn, &status)) return false;
         /* After a claim, the client is charged for what it has kept before it may claim more. */
         if (LIKELY(status != SESSION_BUSY) || connection->session.task || turn.is_over ||
-            connection->worker->executor.claim.claimed_bytes)
+            connection->worker->executor.claim.claimed_bytes || is_crowded(connection))
             break;
     }
     if (input_keep(input, connection->worker, turn.input.bytes, status == SESSION_IDLE) &&

@@ -204,23 +204,29 @@ enum budget_turn claim_wait(struct claim *claim, size_t lacking_bytes, int64_t n
     struct budget_claim more = raising_to(claim, lacking_bytes, BUDGET_IN_TURN);
     enum budget_turn turn = budget_wait(claim->clients, claim->client, &more, *claim->budget, now_ms);
     if (turn == BUDGET_WAIT) return turn;
-    claim->is_used = true;
+    claim->is_used = claim->has_waited = true;
     claim->is_last_try = turn == BUDGET_LAST_TRY;
     if (turn == BUDGET_GO) claim->claimed_bytes += more.bytes;
     return turn;
 }
 
-bool claim_for_upload(struct claim *claim, struct client *client, size_t bytes, int64_t now_ms) {
+void claim_end_try(struct claim *claim, bool waits_again) {
+    if (claim->has_waited && !waits_again) budget_leave_queue(claim->clients, claim->client);
+    claim->has_waited = claim->is_last_try = false;
+}
+
+enum budget_turn claim_between_turns(struct claim *claim, struct client *client, size_t bytes,
+                                     bool may_refuse, int64_t now_ms) {
     claim->client = client;
-    bool is_granted = !client->waiter.is_queued && grow(claim, &claim->kept_bytes, bytes, BUDGET_IN_TURN);
-    if (!is_granted && claim_wait(claim, bytes, now_ms) != BUDGET_WAIT) {
-        /* A request within the limit on its size is always read, even if another client is closed for it. */
-        is_granted = grow(claim, &claim->kept_bytes, bytes, BUDGET_FORCED);
-        claim->is_last_try = false;
-        budget_leave_queue(claim->clients, client);
+    enum budget_turn turn = BUDGET_GO;
+    if (client->waiter.is_queued || !grow(claim, &claim->kept_bytes, bytes, BUDGET_IN_TURN)) {
+        turn = claim_wait(claim, bytes, now_ms);
+        enum budget_priority priority = may_refuse ? BUDGET_URGENT : BUDGET_FORCED;
+        if (turn != BUDGET_WAIT && grow(claim, &claim->kept_bytes, bytes, priority)) turn = BUDGET_GO;
+        claim_end_try(claim, false);
     }
     claim->client = NULL;
-    return is_granted;
+    return turn;
 }
 
 void claim_release(struct claim *claim) {

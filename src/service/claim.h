@@ -1,16 +1,17 @@
 /* The memory that the running request has claimed from max_client_buffers; see client/budget.h. Each executor
  * has one claim, which serves the client whose turn it is.
  *
- * Most code claims without knowing it, because the reply's buffer and the arena have the claim as their payer.
- * Other memory is claimed by a call here, before it is allocated and before anything is changed.
+ * Most code claims without knowing it, because the reply's buffer and the arena have the claim as their
+ * payer. Other memory is claimed by a call here, before it is allocated and before anything is changed.
  *
  * When a claim is denied, the request "falls short". The handler just returns, having changed nothing. Its
  * protocol then takes the reply back, and either runs the request again when there is room or answers with an
  * error (operation_wait_for_room). So a denial must never follow a change:
  *
- *   - The reply of a command with effects is "final": it is short, and gets its memory whatever the budget says.
- *   - A command with effects and a long reply, such as a pop, writes the reply first and changes the key only if
- *     the reply has fitted (call_reply_first).
+ *   - The reply of a command with effects is "final": it is short, and gets its memory whatever the budget
+ * says.
+ *   - A command with effects and a long reply, such as a pop, writes the reply first and changes the key only
+ * if the reply has fitted (call_reply_first).
  *   - A transaction that "has acted" cannot be run again. Its claims pass the queue, and a command that falls
  *     short even so gets an error in its place. */
 #pragma once
@@ -28,8 +29,9 @@ struct claim {
     bool reply_is_final;
 
     bool is_used; /* if not, all that follows is zero */
-    bool has_acted, is_last_try;
-    bool lacks_reply_room; /* what fell short was the reply */
+    bool has_acted;
+    bool has_waited, is_last_try; /* the request has waited, and its client is at the front of the queue */
+    bool lacks_reply_room;        /* what fell short was the reply */
     unsigned refusals;
     size_t lacking_bytes; /* if the request fell short: the least that it needs in all */
     size_t claimed_bytes; /* taken from the budget, to cover the next three */
@@ -93,9 +95,19 @@ void claim_forgive(struct claim *claim);
 /* Waits in the budget's queue. Unless the result is BUDGET_WAIT, run the request now. */
 enum budget_turn claim_wait(struct claim *claim, size_t lacking_bytes, int64_t now_ms);
 
-/* Between turns, for a request that is still arriving. If false, the client is in the budget's queue: ask again
- * as budget_wait says. */
-bool claim_for_upload(struct claim *claim, struct client *client, size_t bytes, int64_t now_ms);
+/* Once that request has run. Lets the next waiter go, unless the request fell short again. */
+void claim_end_try(struct claim *claim, bool waits_again);
+
+/* For memory that no running request asks for, such as a request that is still arriving. After BUDGET_WAIT
+ * the client is in the budget's queue. BUDGET_LAST_TRY is a refusal. Unless `may_refuse`, the memory is
+ * granted then all the same, and the largest holder is closed for it. */
+enum budget_turn claim_between_turns(struct claim *claim, struct client *client, size_t bytes,
+                                     bool may_refuse, int64_t now_ms);
+
+static inline bool claim_for_upload(struct claim *claim, struct client *client, size_t bytes,
+                                    int64_t now_ms) {
+    return claim_between_turns(claim, client, bytes, false, now_ms) == BUDGET_GO;
+}
 
 /* Once the client has been charged for what it still holds. */
 void claim_release(struct claim *claim);

@@ -41,7 +41,7 @@ static inline struct request_limits batch_limits(const struct session *session) 
     const struct service_options *options = &session->executor->options;
     /* The rest of the budget is for other uploads; see client/uploads.h. */
     return (struct request_limits){options->max_value_bytes,
-                                   UNLIKELY(session->lacks_memory) ? 0 : options->max_client_buffers / 16 * 9,
+                                   UNLIKELY(session->shortage) ? 0 : options->max_client_buffers / 16 * 9,
                                    session_needs_auth(session), session->mimics_redis};
 }
 
@@ -51,9 +51,11 @@ static inline void batch_consume(struct session_turn *turn, size_t bytes) {
 }
 
 /* Whether the requests that were parsed ahead must wait, and be parsed again. */
-static inline bool batch_must_end(const struct session *session, const struct session_turn *turn, size_t reply_end) {
-    return UNLIKELY(session->task || session->awaited_bytes || session->closing || session_has_mail(session) ||
-                    reply_end >= turn->pause_at_bytes || turn->out->failed || turn->is_over || executor_options_are_old(session->executor));
+static inline bool batch_must_end(const struct session *session, const struct session_turn *turn,
+                                  size_t reply_end) {
+    return UNLIKELY(session->task || session->awaited_bytes || session->closing ||
+                    session_has_mail(session) || reply_end >= turn->pause_at_bytes || turn->out->failed ||
+                    turn->is_over || executor_options_are_old(session->executor));
 }
 
 static inline bool batch_should_time(const struct executor *executor, enum timing timing,
@@ -130,6 +132,6 @@ static ALWAYS_INLINE enum session_status batch_run(struct session *session, stru
     if (next.result != PARSE_OTHER) return next.result == PARSE_REQUEST ? SESSION_BUSY : SESSION_IDLE;
     batch_consume(turn, next.consumed);
     enum session_status status = steps->handle_other(batch, plan.count);
-    session->lacks_memory = false;
+    session->shortage = SHORTAGE_NONE;
     return status;
 }

@@ -53,8 +53,10 @@ static enum session_status handle_other(void *context, size_t index) {
     enum memcached_result result = batch->last_result;
     if (result == MEMCACHED_SKIPPED) return SESSION_BUSY;
     if (result == MEMCACHED_GARBLED) return SESSION_DONE;
-    if (call->session->lacks_memory) {
-        batch->requests[index].error = memcached_error_of(OUTCOME_NO_ROOM);
+    if (call->session->shortage) {
+        batch->requests[index].error = call->session->shortage == SHORTAGE_OF_BUDGET
+                                           ? MEMCACHED_NO_CLIENT_ROOM_ERROR
+                                           : memcached_error_of(OUTCOME_NO_ROOM);
         batch->requests[index].status = MEMCACHED_STATUS_NO_MEMORY;
     }
     if (result == MEMCACHED_REFUSED || result == MEMCACHED_TOO_LARGE) {

@@ -24,11 +24,15 @@ static const struct bytes *only_key(const struct command *command, const struct 
     if (command->keys.first == 1)
         return command->keys.last == 1 && !(command->flags & COMMAND_HAS_DESTINATION) ? &words[1] : NULL;
     bool is_script = command->keys.first == 3 && command->flags & COMMAND_COUNTED_KEYS;
-    return is_script && request->count > 3 && bytes_equal(words[2], bytes_of("1")) && words[3].length <= MAX_KEY_BYTES ? &words[3] : NULL;
+    return is_script && request->count > 3 && bytes_equal(words[2], bytes_of("1")) &&
+                   words[3].length <= MAX_KEY_BYTES
+               ? &words[3]
+               : NULL;
 }
 
 /* There was no room for the request's arguments. */
-OUT_OF_LINE static enum request_result handle_shortfall(struct batch *batch, size_t index, enum request_result result) {
+OUT_OF_LINE static enum request_result handle_shortfall(struct batch *batch, size_t index,
+                                                        enum request_result result) {
     struct session *session = batch->call.session;
     /* Otherwise the request is incomplete or has another fault, and its arguments are not needed. */
     bool is_whole = result == REQUEST_REFUSED && !session->parser.skipping;
@@ -129,9 +133,9 @@ OUT_OF_LINE static enum session_status handle_other(void *context, size_t index)
     if (result == REQUEST_HANG_UP) return SESSION_DONE;
     begin_reply(batch, &batch->requests[index]);
     struct reply_mark before = prepare_to_mute(batch);
-    if (batch->call.session->lacks_memory) {
+    if (batch->call.session->shortage == SHORTAGE_OF_MEMORY) {
         call_fail_memory(&batch->call);
-    } else if (batch->lacks_room) {
+    } else if (batch->lacks_room || batch->call.session->shortage) {
         call_refuse_for_room(&batch->call, false);
     } else {
         reply_error(&batch->reply, "%s", batch->error.text);

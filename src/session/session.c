@@ -70,7 +70,8 @@ static enum session_status step_task(struct session *session, struct session_tur
     session_claim(session)->reply_is_final = true;
     enum session_status status = session->task->step(session, session->task, turn);
     /* A task at work has not stalled, although it moves no bytes. */
-    if (status == SESSION_BUSY && !turn->has_unsent) counter_add(&session->client.progress_bytes, SLICE_PROGRESS_BYTES);
+    if (status == SESSION_BUSY && !turn->has_unsent)
+        counter_add(&session->client.progress_bytes, SLICE_PROGRESS_BYTES);
     command_counter_end(counter, timed);
     if (session->task->is_muted) reply_rewind(&session->task->reply, &before);
     session->client.blocked = status == SESSION_BLOCKED;
@@ -85,8 +86,8 @@ static enum session_status step_task(struct session *session, struct session_tur
 OUT_OF_LINE static enum session_status await_room(struct session *session, struct session_turn *turn) {
     struct claim *claim = session_claim(session);
     claim_begin_request(claim);
-    /* A client gets no position in the queue until it has read its earlier replies, or it could hold up all who
-     * are behind it. Until then its connection runs it only when there seems to be room. */
+    /* A client gets no position in the queue until it has read its earlier replies, or it could hold up all
+     * who are behind it. Until then its connection runs it only when there seems to be room. */
     if (claim_reply_start(claim) > 0) {
         budget_leave_queue(claim->clients, &session->client);
     } else {
@@ -110,11 +111,10 @@ OUT_OF_LINE static enum session_status await_room(struct session *session, struc
 OUT_OF_LINE static bool end_claims(struct session *session) {
     struct claim *claim = session_claim(session);
     claim->scratch_bytes = 0;
-    claim->is_last_try = false;
+    claim_end_try(claim, session->awaited_bytes > 0);
     if (session->awaited_bytes) return true;
     session->has_counted_lookups = false;
     session->needs_room_after_waiting = false;
-    budget_leave_queue(claim->clients, &session->client);
     return claim->claimed_bytes > session->executor->options.max_client_buffers / LARGE_CLAIM_SHARE;
 }
 
@@ -131,7 +131,8 @@ static enum session_status run_turn(struct session *session, struct session_turn
             executor_count(session->executor, SERVICE_YIELDS, 1);
             return SESSION_BUSY;
         }
-        if (UNLIKELY(session->awaited_bytes) && (status = await_room(session, turn)) != SESSION_IDLE) return status;
+        if (UNLIKELY(session->awaited_bytes) && (status = await_room(session, turn)) != SESSION_IDLE)
+            return status;
         if (UNLIKELY(session->task) && (status = step_task(session, turn)) != SESSION_IDLE) {
             end_claims(session);
             return status;
