@@ -9,7 +9,8 @@
 
 enum {
     BYTES_PER_WATCH = 192,
-    /* A queued command is charged for malloc's header, and for a short reply or error, which EXEC cannot refuse. */
+    /* A queued command is charged for malloc's header, and for a short reply or error, which EXEC cannot
+       refuse. */
     EXTRA_BYTES_PER_COMMAND = 16 + 24,
     UNCLAIMED_BYTES = 8 << 10, /* a transaction this small is only charged, after its turn */
 };
@@ -213,7 +214,8 @@ static bool visit_keys(const struct call *exec, void (*visit)(const struct call 
             session->client.database = (uint8_t)selected;
         struct store_key key;
         struct scratch_mark mark = executor_mark_scratch(session->executor);
-        if (call.command->keys.first == 1 && call.command->keys.last == 1 && !(call.command->flags & COMMAND_HAS_DESTINATION)) {
+        if (call.command->keys.first == 1 && call.command->keys.last == 1 &&
+            !(call.command->flags & COMMAND_HAS_DESTINATION)) {
             key = store_key(call.access, session_database(session), call.arguments[1]);
             call.keys = &key;
             call.key_count = 1;
@@ -238,8 +240,9 @@ bool transaction_must_wait(const struct call *exec) {
     struct scratch_mark mark = executor_mark_scratch(exec->session->executor);
     struct buffer keys = {0};
     size_t list_bytes = (transaction->key_count + count_watches(transaction)) * sizeof(struct store_key);
-    bool is_large = transaction->stored_bytes >= SLICED_WRITE_BYTES && claim_if_spare(call_claim(exec), list_bytes) &&
-                    buffer_reserve(&keys, list_bytes) && visit_keys(exec, list_keys, &keys);
+    bool is_large = transaction->stored_bytes >= SLICED_WRITE_BYTES &&
+                    claim_if_spare(call_claim(exec), list_bytes) && buffer_reserve(&keys, list_bytes) &&
+                    visit_keys(exec, list_keys, &keys);
     for (size_t i = 0; is_large && i < count_watches(transaction); i++)
         buffer_append(&keys, store_watch_key(watch_at(transaction, i)), sizeof(struct store_key));
     struct operation operation = {.keys = (const void *)keys.memory,
@@ -247,7 +250,8 @@ bool transaction_must_wait(const struct call *exec) {
                                   .changes_keys = true};
     struct write_size size = {transaction->queued_bytes,
                               is_large && !keys.failed ? transaction->stored_bytes : 0};
-    bool must_wait = !claim_fell_short(call_claim(exec)) && operation_must_wait(exec->session, &operation, size);
+    bool must_wait =
+        !claim_fell_short(call_claim(exec)) && operation_must_wait(exec->session, &operation, size);
     buffer_free(&keys);
     if (!must_wait) executor_free_scratch(exec->session->executor, &mark);
     return must_wait;
@@ -255,8 +259,9 @@ bool transaction_must_wait(const struct call *exec) {
 
 /* What a transaction asks of the limits, besides the bytes in its arguments. */
 struct demand {
-    bool is_measured;   /* that takes a lookup for each key, which is needed only near a limit */
-    size_t freed_bytes; /* of the items that its commands replace or delete */
+    bool is_measured;    /* that takes a lookup for each key, which is needed only near a limit */
+    size_t freed_bytes;  /* of the items that its commands replace or delete */
+    size_t copied_bytes; /* of the sources of its COPY commands */
     size_t new_items;
 };
 
@@ -265,9 +270,12 @@ static void pin_and_measure(const struct call *call, void *context) {
     const struct command *command = call->command;
     bool frees = command->flags & (COMMAND_STORES | COMMAND_SCRIPTING) || command->run == command_del ||
                  command->run == command_append || command->run == command_setrange;
-    bool creates = command->flags & COMMAND_STORES || (may_add(command) && command->keys.last == 1);
+    bool creates = command->flags & COMMAND_STORES || command->run == command_copy ||
+                   (may_add(command) && command->keys.last == 1);
+    struct store_item item;
+    if (command->run == command_copy && store_find(call->access, call->keys, STORE_PEEK, &item))
+        demand->copied_bytes += item.footprint;
     for (size_t i = 0; i < call->key_count; i++) {
-        struct store_item item;
         bool is_first_mention = store_pin(call->access, call->keys[i].hash);
         if (!demand->is_measured || !is_first_mention) continue;
         if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) {
@@ -294,8 +302,9 @@ static enum store_result admit(const struct call *exec, const struct transaction
     for (size_t i = 0; i < count_watches(transaction); i++)
         store_pin(access, store_watch_key(watch_at(transaction, i))->hash);
     if (!needs_admission(transaction)) return STORE_OK;
-    return store_admit_transaction(access, size_excess(transaction->added_bytes, demand.freed_bytes),
-                                   demand.new_items);
+    return store_admit_transaction(
+        access, size_excess(transaction->added_bytes + demand.copied_bytes, demand.freed_bytes),
+        demand.new_items);
 }
 
 /* PUBLISH, SELECT and their like cannot be taken back. */
@@ -334,11 +343,13 @@ static void run_or_refuse(const struct call *exec, struct transaction *transacti
 }
 
 static void guess_reply(const struct call *call, void *bytes) {
-    bool only_adds = may_add(call->command) && !(call->command->flags & COMMAND_STORES) && call->command->keys.last == 1;
+    bool only_adds =
+        may_add(call->command) && !(call->command->flags & COMMAND_STORES) && call->command->keys.last == 1;
     if (!only_adds) *(size_t *)bytes += execute_guess_reply_bytes(call);
 }
 
-/* Claims what no command of the transaction may lack once the first has written. False if EXEC falls short. */
+/* Claims what no command of the transaction may lack once the first has written. False if EXEC falls short.
+ */
 static bool claim_for_queue(const struct call *exec, const struct transaction *transaction) {
     if (!claim_set_aside(call_claim(exec), transaction->scratch_bytes)) return false;
     size_t reply_bytes = 0;
