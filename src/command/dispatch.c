@@ -46,10 +46,21 @@ static struct blob *stage_largest_value(const struct call *call) {
     return operation_stage_value(call->session, largest);
 }
 
+/* Scripts and subscriptions reply after they have acted, when it is too late to wait for room. False if the
+ * request falls short. */
+static bool claim_for_late_reply(const struct call *call, size_t request_bytes) {
+    enum { CONFIRMATION_BYTES = 48 }; /* besides the channel's name */
+    unsigned flags = call->command->flags;
+    if (flags & COMMAND_PUSHES && request_bytes >= BLOB_WORTH_HOLDING_BYTES)
+        return claim_ahead(call_claim(call), request_bytes + call->count * CONFIRMATION_BYTES);
+    return !(flags & COMMAND_SCRIPTING) || call->session->client.in_transaction ||
+           execute_has_ample_room(call) || execute_claim_ahead(call, execute_guess_reply_bytes(call));
+}
+
 OUT_OF_LINE static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
+    if (request_bytes >= BLOB_WORTH_HOLDING_BYTES) claim_note_large_request(call_claim(call), request_bytes);
     if (must_wait(call, request_bytes)) return DISPATCH_POSTPONED;
-    if (call->command->flags & COMMAND_SCRIPTING && !call->session->client.in_transaction && !execute_has_ample_room(call) && !execute_claim_ahead(call, execute_guess_reply_bytes(call)))
-        return DISPATCH_ANSWERED;
+    if (!claim_for_late_reply(call, request_bytes)) return DISPATCH_ANSWERED;
     if (call->command->flags & COMMAND_STORES) call->blob = stage_largest_value(call);
     enum dispatch_result result = queue_or_execute(call);
     blob_release(call->blob);
@@ -63,7 +74,8 @@ static void note_refusal(const struct call *call) {
     tracking_end_caching(call->session);
 }
 
-static inline enum dispatch_result dispatch(struct call *call, struct store_key *key, const struct request *request) {
+static inline enum dispatch_result dispatch(struct call *call, struct store_key *key,
+                                            const struct request *request) {
     if (UNLIKELY(!prepare(call, key, request->lacks_line_end))) {
         if (!claim_fell_short(call_claim(call))) note_refusal(call);
         return DISPATCH_ANSWERED;
@@ -80,10 +92,13 @@ static enum dispatch_result handle_shortfall(struct call *call, enum dispatch_re
     struct session *session = call->session;
     bool is_for_reply = call_claim(call)->lacks_reply_room;
     call->reply->depth = 0;
-    if (result == DISPATCH_RAN ? operation_retry(session, call->command->name) : operation_wait_for_room(session)) return DISPATCH_POSTPONED;
+    if (result == DISPATCH_RAN ? operation_retry(session, call->command->name)
+                               : operation_wait_for_room(session))
+        return DISPATCH_POSTPONED;
     if (call->command->run == command_exec) {
         transaction_end(session);
-        call_fail(call, "EXECABORT Transaction discarded because of: OOM it needs more memory than max_client_buffers has");
+        call_fail(call, "EXECABORT Transaction discarded because of: OOM it needs more memory than "
+                        "max_client_buffers has");
     } else {
         call_refuse_for_room(call, is_for_reply);
     }
@@ -96,8 +111,7 @@ OUT_OF_LINE static enum dispatch_result conclude_claim(struct call *call, enum d
     if (result == DISPATCH_RAN) operation_conclude_rerun(call->session);
     if (claim->out->failed && result == DISPATCH_RAN && !call->session->task) claim_note_failed_reply(claim);
     if (claim_fell_short(claim)) result = handle_shortfall(call, result);
-    claim->has_acted = false;
-    claim->set_aside_bytes = claim->refusals = 0;
+    claim_end_request(claim);
     return result;
 }
 

@@ -351,6 +351,8 @@ static void guess_reply(const struct call *call, void *bytes) {
 /* Claims what no command of the transaction may lack once the first has written. False if EXEC falls short.
  */
 static bool claim_for_queue(const struct call *exec, const struct transaction *transaction) {
+    /* The other half of the queue pays for the errors of commands that find no room. */
+    claim_note_large_request(call_claim(exec), transaction->queued_bytes / 2);
     if (!claim_set_aside(call_claim(exec), transaction->scratch_bytes)) return false;
     size_t reply_bytes = 0;
     return (transaction->effects == 0 && !transaction->needs_every_key) || execute_has_ample_room(exec) ||

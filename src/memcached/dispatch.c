@@ -65,12 +65,13 @@ static inline struct operation operation_of(const struct memcached_call *call) {
 }
 
 /* False if the request is to be run again. */
-OUT_OF_LINE static bool handle_shortfall(const struct memcached_call *call, const char *name) {
+OUT_OF_LINE static bool conclude_claim(const struct memcached_call *call, const char *name) {
     struct claim *claim = &call->executor->claim;
     operation_conclude_rerun(call->session);
     if (call->out->failed) claim_note_failed_reply(claim);
-    if (!claim_fell_short(claim)) return true;
-    if (operation_retry(call->session, name)) return false;
+    bool fell_short = claim_fell_short(claim), waits = fell_short && operation_retry(call->session, name);
+    claim_end_request(claim);
+    if (!fell_short || waits) return !waits;
     command_counter_reject(&call->executor->commands, name);
     if (call->request->is_binary) {
         memcached_binary_refuse(call, MEMCACHED_STATUS_NO_MEMORY);
@@ -84,13 +85,14 @@ OUT_OF_LINE static bool handle_shortfall(const struct memcached_call *call, cons
 static inline bool run(const struct memcached_call *call, struct operation *operation) {
     enum memcached_action action = call->request->action;
     atomic_store_explicit(&call->session->client.last_command, operation->name, memory_order_relaxed);
-    if (handlers[action].is_meta && !call->request->is_binary) executor_count(call->executor, SERVICE_MEMCACHED_META, 1);
+    if (handlers[action].is_meta && !call->request->is_binary)
+        executor_count(call->executor, SERVICE_MEMCACHED_META, 1);
     /* The handlers that read a key write their reply before they change its deadline. */
     call->executor->claim.reply_is_final = handlers[action].use != READS_KEY;
     operation_begin(call->executor, operation);
     handlers[action].run[call->request->is_binary](call);
     operation_end(call->executor, operation);
-    return LIKELY(!call->executor->claim.is_used) || handle_shortfall(call, operation->name);
+    return LIKELY(!call->executor->claim.is_used) || conclude_claim(call, operation->name);
 }
 
 OUT_OF_LINE static bool execute_with_care(const struct memcached_call *call, struct bytes *value) {
@@ -101,6 +103,7 @@ OUT_OF_LINE static bool execute_with_care(const struct memcached_call *call, str
     struct write_size size = {request->consumed, stores ? value->length : 0};
     if (extends) size.stored_bytes += set_peek_length(call->access, call->key);
     if (operation_must_wait(call->session, &operation, size)) return false;
+    claim_note_large_request(&call->executor->claim, request->consumed);
     if (stores && !extends) operation.blob = operation_stage_value(call->session, value);
     bool has_run = run(call, &operation);
     blob_release(operation.blob);

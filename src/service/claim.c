@@ -29,13 +29,10 @@ static enum budget_priority priority_of(const struct claim *claim) {
     return claim->is_last_try ? BUDGET_URGENT : BUDGET_IN_TURN;
 }
 
-/* What the client holds when a request runs is mostly that request, or the transaction that it ends. Half of
- * it is taken to be freed with the turn, which leaves a margin for the rest. */
 static struct budget_claim raising_to(const struct claim *claim, size_t bytes,
                                       enum budget_priority priority) {
-    size_t request_bytes = size_excess(counter_read(&claim->client->held_bytes), claim->charged_output_bytes);
     return (struct budget_claim){size_excess(bytes, claim->claimed_bytes), claim->claimed_bytes,
-                                 counted_scratch_bytes(claim) + request_bytes / 2, priority};
+                                 counted_scratch_bytes(claim) + claim->request_bytes, priority};
 }
 
 /* Adds `bytes` to one of the claim's uses, if the budget grants what that takes. */

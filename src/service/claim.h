@@ -33,6 +33,7 @@ struct claim {
     bool has_waited, is_last_try; /* the request has waited, and its client is at the front of the queue */
     bool lacks_reply_room;        /* what fell short was the reply */
     unsigned refusals;
+    size_t request_bytes; /* see claim_note_large_request */
     size_t lacking_bytes; /* if the request fell short: the least that it needs in all */
     size_t claimed_bytes; /* taken from the budget, to cover the next three */
     size_t reply_bytes, kept_bytes, scratch_bytes;
@@ -55,6 +56,19 @@ static inline void claim_begin_request(struct claim *claim) {
 
 static inline size_t claim_reply_start(const struct claim *claim) {
     return claim->start_length + claim->start_attached_bytes;
+}
+
+/* `bytes` of what the client holds will be freed once the request has run, so the request may overdraw the
+ * budget a little. */
+static inline void claim_note_large_request(struct claim *claim, size_t bytes) {
+    claim->is_used = true;
+    claim->request_bytes = bytes;
+}
+
+/* After each request, if the claim is used. */
+static inline void claim_end_request(struct claim *claim) {
+    claim->has_acted = false;
+    claim->request_bytes = claim->set_aside_bytes = claim->refusals = 0;
 }
 
 /* All of these are false if the request falls short. */

@@ -14,6 +14,16 @@ KEEPSAKES = {f"keepsake:{n}": b"%d;" % n * (1 + n * n % 700) for n in range(100)
 needs_plain_build = pytest.mark.skipif(bool(SANITIZER), reason="a sanitizer has its own allocator and memory")
 
 
+def reset_peak(daemon):
+    """Makes VmHWM start again from what is resident now."""
+    Path(f"/proc/{daemon.process.pid}/clear_refs").write_text("5")
+
+
+def working_memory(budget, threads=1):
+    """What the sizing table allows for requests and replies: max_client_buffers, its overdraft, and the threads."""
+    return budget + budget // 32 + 512 * KIB + threads * MIB
+
+
 class Ordeal:
     def __init__(self, start, *flags, password=None, environment=None, **options):
         environment = dict(environment or {})

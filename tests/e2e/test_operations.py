@@ -65,7 +65,8 @@ def test_resetstat_clears_counters_and_keeps_the_contents(start):
     client.call("CONFIG", "SET", "max_client_buffers", "1mb", "max_value_size", "100kb")
     hoarder = daemon.connect()
     with contextlib.suppress(ConnectionError):
-        hoarder.pipeline([["MULTI"]] + [["ECHO", "v" * 100000]] * 11)
+        # The second FETCH waits for the first one's lease, and the requests behind it pile up.
+        hoarder.pipeline([["FETCH", "leased"]] * 2 + [["ECHO", "v" * 100000]] * 11)
     eventually(lambda: (stats := client.stats())["clients_closed_for_memory"] and stats["clients"] == 1)
     assert client.call("CONFIG", "RESETSTAT") == "OK"
     expected = dict(items=2, hits=0, misses=0, evictions=0, expirations=0, writes=0, connections=0)
