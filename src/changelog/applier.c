@@ -1,5 +1,6 @@
 #include "changelog/applier.h"
 
+#include "base/arithmetic.h"
 #include "store/fetch.h"
 
 struct applier applier_start(struct store_access *access, int64_t unix_offset_ms) {
@@ -60,37 +61,33 @@ static enum store_result apply_edit(struct store_access *access, const struct st
 
 /* ---- Entries ---- */
 
-/* Moves the deadline onto the store's clock. False if the deadline and the grace are both past. */
-static bool convert_metadata(struct applier *applier, struct store_metadata *metadata, bool hold) {
-    if (metadata->deadline_ms == STORE_NEVER) return true;
-    int64_t unix_ms = metadata->deadline_ms > 0 ? metadata->deadline_ms : 0;
-    if (__builtin_sub_overflow(unix_ms, applier->unix_offset_ms, &metadata->deadline_ms))
-        metadata->deadline_ms = STORE_NEVER - 1;
-    if (metadata->deadline_ms > applier->now_ms) return true;
+/* Moves the deadline onto the store's clock. A past deadline moves to the next millisecond, and the grace is
+ * shortened to end when it would have. */
+static struct store_metadata convert_metadata(struct applier *applier, struct store_metadata metadata) {
+    if (metadata.deadline_ms == STORE_NEVER) return metadata;
+    if (__builtin_sub_overflow(time_max(metadata.deadline_ms, 0), applier->unix_offset_ms,
+                               &metadata.deadline_ms))
+        metadata.deadline_ms = STORE_NEVER - 1;
+    if (metadata.deadline_ms > applier->now_ms) return metadata;
 
-    /* A past deadline may lie before the start of the store's clock, so it moves to the present, and the
-     * grace is shortened to end when it would have. */
-    int64_t end_ms = metadata->deadline_ms + metadata->grace_ms;
-    applier->holds_expired |= hold;
-    metadata->deadline_ms = applier->now_ms + hold;
-    metadata->grace_ms = end_ms > metadata->deadline_ms ? (uint32_t)(end_ms - metadata->deadline_ms) : 0;
-    return hold || metadata->grace_ms > 0;
+    int64_t end_ms = metadata.deadline_ms + metadata.grace_ms;
+    applier->holds_expired = true;
+    metadata.deadline_ms = applier->now_ms + 1;
+    metadata.grace_ms = end_ms > metadata.deadline_ms ? (uint32_t)(end_ms - metadata.deadline_ms) : 0;
+    return metadata;
 }
 
 static enum store_result apply_to_key(struct applier *applier, const struct store_key *key,
-                                      const struct entry *entry, bool may_be_amended) {
+                                      const struct entry *entry) {
     struct store_access *access = applier->access;
     if (entry->kind == ENTRY_PATCH)
         return store_patch(access, key, entry->offset, entry->value, CAUSE_SETRANGE);
     if (entry->kind == ENTRY_EDIT) return apply_edit(access, key, entry);
-
-    struct store_metadata metadata = entry->metadata;
-    /* Only strings are served in their grace period. */
-    if (entry->kind == ENTRY_DELETE || !convert_metadata(applier, &metadata, may_be_amended) ||
-        (entry->kind == ENTRY_COLLECTION && metadata.deadline_ms <= applier->now_ms)) {
+    if (entry->kind == ENTRY_DELETE) {
         store_delete(access, key);
         return STORE_OK;
     }
+    struct store_metadata metadata = convert_metadata(applier, entry->metadata);
     if (entry->kind == ENTRY_COLLECTION) return apply_piece(applier, key, entry, metadata);
     enum store_result result =
         entry->compressed ? store_load_compressed(access, &applier->compressed, key, entry->value, metadata)
@@ -100,12 +97,10 @@ static enum store_result apply_to_key(struct applier *applier, const struct stor
 }
 
 enum store_result applier_apply(struct applier *applier, const struct store_key *key,
-                                const struct entry *entry, bool may_be_amended) {
+                                const struct entry *entry) {
     struct store_access *access = applier->access;
-    if (UNLIKELY(entry->kind == ENTRY_DICTIONARY)) {
-        store_load_dictionary(access, &applier->compressed, entry->database, entry->value);
-        return STORE_OK;
-    }
+    if (UNLIKELY(entry->kind == ENTRY_DICTIONARY))
+        return store_load_dictionary(access, &applier->compressed, entry->database, entry->value);
     if (UNLIKELY(applier->next_offset) && !is_next_piece(applier, entry)) drop_incomplete_collection(applier);
     if (entry->kind == ENTRY_CLEAR) {
         store_clear(access, entry->database == ENTRY_ALL_DATABASES ? STORE_ALL_DATABASES : entry->database);
@@ -113,7 +108,7 @@ enum store_result applier_apply(struct applier *applier, const struct store_key 
     }
     /* Changes carry raw values, which may have fitted only because the cache compressed them later. */
     store_compress_for_load(access, &applier->compressed, entry->key.length + entry->value.length);
-    enum store_result result = apply_to_key(applier, key, entry, may_be_amended);
+    enum store_result result = apply_to_key(applier, key, entry);
     /* The wrong type: a string was patched, and then replaced by a collection before the walk reached it. */
     if (result == STORE_OK || result == STORE_MISSING || result == STORE_WRONG_TYPE) return STORE_OK;
     store_delete(access, key);

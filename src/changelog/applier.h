@@ -27,10 +27,11 @@ void applier_find_keys(const struct store_access *access, const struct entry *en
  * STORE_OK. Any other result is the store's refusal, and the key is then removed, so that an older value
  * cannot stand in for the refused one.
  *
- * An item can be past its deadline in the entry that stores it, and be kept alive by a later entry. If
- * `may_be_amended`, such an item is held as live until the clock moves on. */
+ * An item can be past its deadline in the entry that stores it, and be kept alive by a later entry. So such
+ * an item gets a deadline one millisecond ahead: it is live while the clock stands still, and expires by
+ * itself unless a later entry moves that deadline. */
 enum store_result applier_apply(struct applier *applier, const struct store_key *key,
-                                const struct entry *entry, bool may_be_amended);
+                                const struct entry *entry);
 
 /* Removes a collection whose last pieces never came, and frees the applier's memory. */
 void applier_end(struct applier *applier);

@@ -49,6 +49,7 @@ static enum store_visit take_item(void *context, const struct store_item *found)
         slice->walk->failed |= !block || block_failed(block);
     }
     slice->walk->items++;
+    slice->walk->footprint += item->footprint;
     slice->walk->bytes += length;
     return STORE_KEEP;
 }

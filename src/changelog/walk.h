@@ -8,6 +8,7 @@
 struct walk {
     struct store_access *access;
     uint64_t items, bytes; /* taken so far */
+    uint64_t footprint;    /* of those items, in the store */
     bool failed;           /* memory was short */
     uint64_t cursor;
     uint64_t span;         /* the most scan positions that one slice covers */

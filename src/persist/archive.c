@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "store/compression/library.h"
 
 /* Generation 0 means the snapshot. A missing file is no error. */
 static bool add_file(struct archive *archive, const struct directory *directory, uint64_t generation,
@@ -112,6 +113,9 @@ bool archive_read(struct archive *archive, enum archive_part part, const struct 
         enum read_result result = saved_file_read(&file->saved, sink);
         if (result == READ_STOPPED) return failure_set(failure, "loading was stopped");
         if (result == READ_NO_MEMORY) return failure_set(failure, "no memory to read %s", file->name.text);
+        if (result == READ_NO_ZSTD)
+            return failure_set(failure, "%s holds compressed values, and %s; install zstd", file->name.text,
+                               zstd_load_error());
         if (file->saved.findings.change_blocks < file->needed_blocks) note_missing_end(&file->saved, sink);
     }
     return true;

@@ -1,40 +1,53 @@
-/* What a first reading of the changes tells the load: which values a later entry replaces or deletes, and
- * which keys are amended. Leaving those values out gives the same contents in the end, and on the way the
- * store never holds a key that will not stay. So what fitted in the cache that was saved fits again.
+/* What a first reading of the changes tells the load.
  *
- * A position is the number of changes before an entry. */
+ * The files hold much that is dead by their end: values that a later entry replaces or deletes, and values
+ * whose last deadline has passed. Leaving those out gives the same contents, and the store never holds a key
+ * that will not stay. So a load needs no more items than the saved cache had, and no more memory either,
+ * except for collections that a later edit shrinks.
+ *
+ * An entry's position is the number of changes before it in the files. */
 #pragma once
 
-#include "base/buffer.h"
 #include "changelog/entry.h"
 
+/* Starts as all zeros but for `now_unix_ms`, and needs lookahead_free even if it has failed. */
 struct lookahead {
-    struct lookahead_slot *slots; /* the keys that were put or deleted, by their hashes */
+    int64_t now_unix_ms;          /* deadlines up to this time count as past */
+    struct lookahead_slot *slots; /* a hash table of the keys that the changes name */
     size_t slot_count, keys;
-    struct buffer replaced; /* a bit for each change */
-    uint64_t *amended;      /* a bit for each key, shared with others */
-    uint64_t cleared_after[STORE_DATABASES];
+    struct buffer dead;                      /* a bit for each change: the value that it stores is dead */
+    uint64_t cleared_after[STORE_DATABASES]; /* the position behind each database's last clear */
     uint64_t changes;
+    bool has_shrinking_edits;
     bool failed; /* memory was short */
 };
 
-/* A lookahead starts as all zeros. It needs freeing, also if it has failed. */
 void lookahead_free(struct lookahead *lookahead);
 
-/* Takes the next changes, with their keys. */
+/* ---- The first reading ---- */
+
+/* Takes the next changes, with their keys. `during_save`: they were made while the snapshot was written. */
 void lookahead_note(struct lookahead *lookahead, const struct entry *entries, const struct store_key *keys,
-                    size_t count);
+                    size_t count, bool during_save);
+
+/* After the last change. */
+void lookahead_finish(struct lookahead *lookahead);
+
+/* ---- Questions for the second reading ---- */
 
 void lookahead_prefetch(const struct lookahead *lookahead, const struct store_key *keys, size_t count);
 
-/* Whether a put is undone later: one of a snapshot's items, or a change. */
-bool lookahead_item_is_replaced(const struct lookahead *lookahead, const struct store_key *key,
-                                uint64_t position);
-bool lookahead_change_is_replaced(const struct lookahead *lookahead, const struct store_key *key,
-                                  uint64_t position);
+/* Whether a snapshot's item is dead. `entry` is a put, or any piece of a collection. */
+bool lookahead_item_is_dead(const struct lookahead *lookahead, const struct entry *entry,
+                            const struct store_key *key, uint64_t position);
 
-/* Frees most of its memory, before the journal's values need it. No item counts as replaced afterwards. */
+/* Whether the value that a change stores is dead. The change is a put, or a collection's first piece. */
+bool lookahead_change_is_dead(const struct lookahead *lookahead, const struct store_key *key,
+                              uint64_t position);
+
+/* Whether an edit that was made during the save may have shrunk the key's collection. */
+bool lookahead_shrinks_during_save(const struct lookahead *lookahead, const struct store_key *key);
+
+/* Frees the table of keys, which is most of the memory, before the journal's values need that memory. Only
+ * lookahead_change_is_dead keeps its knowledge. */
 void lookahead_forget_keys(struct lookahead *lookahead);
-
-/* Whether an entry patches the key or sets its metadata. Now and then true for another key. */
-bool lookahead_may_be_amended(const struct lookahead *lookahead, const struct store_key *key);

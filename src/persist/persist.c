@@ -5,6 +5,7 @@
 #include <inttypes.h>
 #include <signal.h>
 
+#include "base/arithmetic.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/thread.h"
@@ -108,9 +109,19 @@ static void journal_broke(void *context, const struct failure *failure) {
 
 /* ---- Saving ---- */
 
+/* The walk sees each item at another moment, so if clients move data ahead of it, the items add up to more
+ * than the cache ever held. A load allows for that only up to max_memory. Beyond it, the next snapshot must
+ * not wait for further changes, and a clean stop writes one at the latest. */
+static bool may_not_fit(const struct persist *persist, const struct snapshot_summary *snapshot) {
+    uint64_t max_memory = store_get_limits(persist->storage.store).max_memory;
+    struct store_stats stats;
+    store_get_stats(persist->storage.access, &stats);
+    return max_memory && snapshot->footprint > size_max(max_memory, stats.bytes) + LOAD_SPARE_BYTES / 2;
+}
+
 static void finish_good_save(struct persist *persist, const struct snapshot_summary *snapshot,
                              int64_t took_ms) {
-    persist->differs = false;
+    persist->differs = may_not_fit(persist, snapshot);
     persist_lock(persist);
     bool recovered = persist->status.failing && !persist->journal_broke;
     if (recovered) persist->status.failing = persist->status.journal_abandoned = false;
@@ -217,8 +228,10 @@ static enum load_result load_staged(struct persist *persist, struct failure *fai
     struct store_access *live = storage->access;
     struct store *staging = store_create_staging(storage->store);
     struct store_access *access = staging ? store_attach(staging) : NULL;
-    enum load_result result = LOAD_NO_ROOM;
-    if (access) {
+    enum load_result result = LOAD_FAILED;
+    if (!access) {
+        failure_set(failure, "the system gave too little memory to load the saved data");
+    } else {
         storage->access = access;
         result = load(persist, (struct replay_options){.only_whole = true}, failure);
         storage->access = live;
@@ -237,6 +250,22 @@ static void set_loading(struct persist *persist, bool loading, bool pauses_clien
     persist_unlock(persist);
 }
 
+/* After a LOAD that failed for a lack of memory or the like. The files are good, and the store may have been
+ * emptied for them. That alone calls for no save, and any save sets the files aside first. Only a journal
+ * cannot wait, since it needs a snapshot to continue. */
+static void protect_files(struct persist *persist) {
+    struct store_stats stats;
+    store_get_stats(persist->storage.access, &stats);
+    persist->storage.has_foreign_files = true;
+    if (stats.items == 0) {
+        persist->differs = false;
+        persist_lock(persist);
+        persist->status.changes_at_last_save = stats.counters[COUNTER_CHANGES];
+        persist_unlock(persist);
+    }
+    if (persist->storage.wants_journal) save(persist, &(struct failure){{0}});
+}
+
 static bool replace_contents(struct persist *persist, enum load_plan plan, struct failure *failure) {
     storage_close_journal(&persist->storage);
     enum load_result result = plan == PLAN_BRIEF_LOCK
@@ -249,7 +278,7 @@ static bool replace_contents(struct persist *persist, enum load_plan plan, struc
         thread_sleep(PAUSE_NOTICE_MS);
         result = load_locked(persist, (struct replay_options){0}, failure);
     }
-    if (result != LOAD_DONE && persist->storage.wants_journal) save(persist, &(struct failure){{0}});
+    if (result != LOAD_DONE) protect_files(persist);
     return result == LOAD_DONE;
 }
 
@@ -484,8 +513,8 @@ static bool needs_last_save(struct persist *persist) {
     if (persist->last_save == LAST_SAVE_NEVER) return false;
     if ((persist->last_save == LAST_SAVE_ALWAYS || sync == SYNC_PERIODIC) && has_unsaved_changes(persist))
         return true;
-    return sync == SYNC_IMMEDIATE &&
-           (storage_is_outdated(&persist->storage) || !storage_close_journal(&persist->storage));
+    return sync == SYNC_IMMEDIATE && (persist->differs || storage_is_outdated(&persist->storage) ||
+                                      !storage_close_journal(&persist->storage));
 }
 
 bool persist_close(struct persist *persist, struct failure *failure) {

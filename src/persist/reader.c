@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/arithmetic.h"
+#include "store/compression/library.h"
 
 enum { SEARCH_WINDOW_BYTES = 4 << 10 };
 
@@ -16,6 +17,7 @@ struct reading {
     uint64_t searched_to; /* how far ahead sync marks have been looked for */
     uint64_t synced_end;  /* the offset up to which the last mark found says that the file was synced */
     struct buffer payload;
+    enum read_result result; /* READ_DONE as long as the reading may go on */
 };
 
 /* A file that shrank meanwhile counts as an I/O error. */
@@ -148,7 +150,9 @@ static void pass_over(struct reading *reading, uint64_t bad_end) {
 
 /* False if an entry is malformed, or does not belong in this kind of block. A collection counts once, however
  * many pieces it has, and a dictionary does not count. */
-static bool deliver_entries(struct reading *reading, enum block_kind kind, struct bytes payload) {
+static bool deliver_entries(struct reading *reading, const struct block_header *header,
+                            struct bytes payload) {
+    enum block_kind kind = header->kind;
     uint64_t *total = kind == BLOCK_ITEMS ? &reading->findings->items : &reading->findings->changes;
     struct entry batch[READER_BATCH_ENTRIES];
     while (payload.length > 0) {
@@ -156,13 +160,17 @@ static bool deliver_entries(struct reading *reading, enum block_kind kind, struc
         for (; count < READER_BATCH_ENTRIES && payload.length > 0; count++) {
             if (!entry_parse(&payload, &batch[count])) return false;
             bool is_dictionary = batch[count].kind == ENTRY_DICTIONARY;
-            if (kind != BLOCK_ITEMS && (is_dictionary || batch[count].compressed)) return false;
+            if (is_dictionary || batch[count].compressed) {
+                if (kind != BLOCK_ITEMS) return false;
+                if (!zstd_load()) reading->result = READ_NO_ZSTD;
+            }
             if (entry_begins_item(&batch[count])) continue;
             bool is_part = is_dictionary || batch[count].kind == ENTRY_COLLECTION;
             if (kind == BLOCK_ITEMS && !is_part) return false;
             parts += is_part;
         }
-        if (reading->sink->take) reading->sink->take(reading->sink->context, kind, batch, count);
+        if (reading->sink->take && reading->result == READ_DONE)
+            reading->sink->take(reading->sink->context, header, batch, count);
         *total += count - parts;
     }
     return true;
@@ -184,7 +192,7 @@ static void accept_block(struct reading *reading, const struct block_header *hea
         } else {
             note_damage(reading, reading->offset);
         }
-    } else if (!deliver_entries(reading, header->kind, payload)) {
+    } else if (!deliver_entries(reading, header, payload)) {
         note_damage(reading, reading->offset);
         if (header->kind == BLOCK_CHANGES) note_gap(reading);
     }
@@ -253,17 +261,16 @@ static void check_snapshot_end(struct reading *reading) {
 enum read_result saved_file_read(struct saved_file *file, const struct entry_sink *sink) {
     file->findings = (struct file_findings){0};
     struct reading reading = {.file = file, .findings = &file->findings, .sink = sink, .end = file->size};
-    enum read_result result = READ_DONE;
     begin(&reading);
-    for (uint64_t reported = 0; result == READ_DONE && reading.offset < reading.end;) {
+    for (uint64_t reported = 0; reading.result == READ_DONE && reading.offset < reading.end;) {
         if (!read_block(&reading)) {
-            result = READ_NO_MEMORY;
+            reading.result = READ_NO_MEMORY;
         } else if (sink->advance && !sink->advance(sink->context, reading.offset - reported)) {
-            result = READ_STOPPED;
+            reading.result = READ_STOPPED;
         }
         reported = reading.offset;
     }
-    if (result == READ_DONE && file->kind == FILE_SNAPSHOT) check_snapshot_end(&reading);
+    if (reading.result == READ_DONE && file->kind == FILE_SNAPSHOT) check_snapshot_end(&reading);
     buffer_free(&reading.payload);
-    return result;
+    return reading.result;
 }

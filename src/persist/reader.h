@@ -10,7 +10,7 @@ enum { READER_BATCH_ENTRIES = 32 };
 struct entry_sink {
     void *context;
     /* At most READER_BATCH_ENTRIES entries, in the file's order, valid during the call. */
-    void (*take)(void *context, enum block_kind kind, const struct entry *entries, size_t count);
+    void (*take)(void *context, const struct block_header *block, const struct entry *entries, size_t count);
     /* Changes are missing at this point, so anything taken before may be outdated. */
     void (*gap)(void *context);
     /* This many more bytes are done. False stops the reading. */
@@ -42,7 +42,7 @@ struct saved_file {
 /* Reads the header, or a snapshot's spare one. False with errno set if `fd` is no regular file. */
 bool saved_file_inspect(struct saved_file *file, int fd, enum file_kind kind);
 
-enum read_result { READ_DONE, READ_STOPPED, READ_NO_MEMORY };
+enum read_result { READ_DONE, READ_STOPPED, READ_NO_MEMORY, READ_NO_ZSTD /* which the file's values need */ };
 
 /* Reads an inspected file that is not HEADER_NEWER, and sets its findings. May be repeated. */
 enum read_result saved_file_read(struct saved_file *file, const struct entry_sink *sink);

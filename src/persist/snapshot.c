@@ -99,6 +99,7 @@ static enum attempt_result write_items(struct attempt *attempt) {
     blocks_free(&items);
     walk_end(&walk);
     attempt->summary->items = walk.items;
+    attempt->summary->footprint = walk.footprint;
     return result;
 }
 

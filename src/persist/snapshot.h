@@ -7,6 +7,7 @@
 
 struct snapshot_summary {
     uint64_t items, bytes;
+    uint64_t footprint; /* of the items in the store, each at the moment when it was saved */
     int64_t written_unix_ms;
     uint64_t changes; /* COUNTER_CHANGES when the walk began; the snapshot has at least these changes */
 };

@@ -28,7 +28,7 @@ bool storage_follow_path(struct storage *storage, struct failure *failure) {
     storage_close_journal(storage);
     directory_close(&storage->directory);
     storage->directory = fresh;
-    storage->has_foreign_files = true;
+    storage->has_foreign_files = storage->is_replaced = true;
     log_warning("the data directory %s was moved, removed or replaced; a new one at that path takes over",
                 fresh.path);
     return true;
@@ -59,7 +59,7 @@ static bool lacks_journal(const struct storage *storage) {
 }
 
 bool storage_is_outdated(const struct storage *storage) {
-    if (storage->has_foreign_files || !directory_is_at_its_path(&storage->directory)) return true;
+    if (storage->is_replaced || !directory_is_at_its_path(&storage->directory)) return true;
     if (storage->snapshot_generation == 0) return false;
     if (directory_lacks(&storage->directory, SNAPSHOT_NAME)) return true;
     int64_t offset_ms = clock_unix_offset_ms();
@@ -106,7 +106,7 @@ static bool write_snapshot(struct storage *storage, uint64_t generation, struct 
     storage->snapshot_generation = generation;
     storage->snapshot_changed_ns = directory_changed_ns(&storage->directory, SNAPSHOT_NAME);
     storage->unix_offset_ms = unix_offset_ms;
-    storage->has_foreign_files = false;
+    storage->has_foreign_files = storage->is_replaced = false;
     return true;
 }
 
@@ -291,13 +291,14 @@ static enum load_result load_archive(struct storage *storage, struct archive *ar
                                      struct failure *failure) {
     int64_t start_ms = clock_monotonic_ms();
     struct replay_summary replayed;
-    if (!replay_archive(archive, storage->access, options, &replayed, failure))
-        return replayed.lacked_room ? LOAD_NO_ROOM : LOAD_FAILED;
+    enum load_result result = replay_archive(archive, storage->access, store_get_limits(storage->store),
+                                             options, &replayed, failure);
+    if (result != LOAD_DONE) return result;
     if (options.only_whole && !check_findings(archive, storage->directory.path, failure)) return LOAD_FAILED;
     log_load(storage, archive, &replayed, clock_monotonic_ms() - start_ms);
 
     storage->unix_offset_ms = replayed.unix_offset_ms;
-    storage->has_foreign_files = false;
+    storage->has_foreign_files = storage->is_replaced = false;
     bool usable = tidy_directory(storage, archive);
     if (storage->wants_journal) resume_journal(storage, archive, usable && !replayed.left_out);
     *summary = (struct load_summary){

@@ -18,7 +18,8 @@ struct storage {
     int64_t snapshot_changed_ns;
     uint64_t last_generation; /* the highest that any file has had */
     int64_t unix_offset_ms;   /* Unix time minus the store's, as used for the deadlines in the files */
-    bool has_foreign_files; /* the directory was replaced, and its files were neither loaded nor set aside */
+    bool has_foreign_files;   /* they were not loaded or written by us, so a save sets them aside first */
+    bool is_replaced;         /* the directory is another one, and has no snapshot of the store yet */
 };
 
 /* Writes a snapshot and removes the files that it replaces. A broken journal is replaced with it. */
@@ -53,8 +54,6 @@ struct load_summary {
     bool differs;                     /* the files hold more than the store */
     bool needs_snapshot;              /* one must be written before any client is served */
 };
-
-enum load_result { LOAD_DONE, LOAD_FAILED, LOAD_NO_ROOM /* only with `only_whole` */ };
 
 /* With no journal open, and locked as for replay_archive. Replaces the store's contents, tidies the directory
  * and logs what it found. With `only_whole`, damage makes the load fail. A load that fails changes no file.

@@ -15,8 +15,9 @@ struct totals {
     } databases[STORE_DATABASES];
 };
 
-static void count_values(void *context, enum block_kind kind, const struct entry *entries, size_t count) {
-    (void)kind;
+static void count_values(void *context, const struct block_header *block, const struct entry *entries,
+                         size_t count) {
+    (void)block;
     struct totals *totals = context;
     for (const struct entry *entry = entries; entry < entries + count; entry++) {
         totals->edits += entry->kind == ENTRY_EDIT;

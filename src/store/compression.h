@@ -49,22 +49,26 @@ bool store_view_compressed(struct store_item *item);
 struct bytes store_hold_dictionary(struct store_access *access, uint32_t *held, struct bytes stored);
 void store_release_dictionaries(struct store_access *access, uint32_t *held);
 
-/* ---- Loading, between store_begin_load and store_end_load ---- */
+/* ---- Loading, between store_begin_load and store_end_load ----
+ *
+ * STORE_NO_MEMORY means only that the system gave none. STORE_FULL also stands for a dictionary or a value
+ * that the store cannot take because it is unsound, or because all dictionary numbers are in use. */
 
-/* All zeros is a new one. */
+/* Starts as all zeros. */
 struct compressed_load {
-    uint8_t numbers[DICTIONARY_NUMBERS]; /* the store's for the file's */
+    uint8_t numbers[DICTIONARY_NUMBERS]; /* maps the file's dictionary numbers to the store's */
     uint32_t held;
     struct buffer stored, raw;
     struct store_compressor *compressor;
     size_t bytes_until_next_try;
+    bool could_not_compress; /* the system gave store_compress_for_load no memory to work with */
 };
 
-void store_load_dictionary(struct store_access *access, struct compressed_load *load, unsigned number,
-                           struct bytes content);
+enum store_result store_load_dictionary(struct store_access *access, struct compressed_load *load,
+                                        unsigned number, struct bytes content);
 
-/* Locked. Like store_put, for a value with a sound header. With compression off it is stored raw.
- * STORE_NO_MEMORY if its dictionary is lacking. */
+/* Locked. Like store_put, for a compressed value with a sound header. With compression off the value is
+ * stored raw. */
 enum store_result store_load_compressed(struct store_access *access, struct compressed_load *load,
                                         const struct store_key *key, struct bytes stored,
                                         struct store_metadata metadata);

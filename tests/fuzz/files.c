@@ -20,6 +20,7 @@ struct draft {
     off_t flip_at, cut_at;
 };
 
+static const struct store_limits limits = {.max_memory = 1 << 20, .max_items = MOST_ITEMS};
 static char path[] = "/dev/shm/mayfly-fuzz-XXXXXX";
 static struct directory directory;
 
@@ -139,7 +140,6 @@ static struct store_access *begin_input(void) {
         store_detach(access);
         store_destroy(store);
         fuzz_clock_reset();
-        struct store_limits limits = {.max_memory = 1 << 20, .max_items = MOST_ITEMS};
         REQUIRE((store = store_create(limits, (struct store_clock){0})) && (access = store_attach(store)));
     }
     fuzz_clock_begin_input();
@@ -169,7 +169,8 @@ static bool load(struct store_access *access) {
     if (sound) {
         struct replay_summary summary;
         store_lock_all(access);
-        REQUIRE(replay_archive(&archive, access, (struct replay_options){0}, &summary, &failure));
+        REQUIRE(replay_archive(&archive, access, limits, (struct replay_options){0}, &summary, &failure) ==
+                LOAD_DONE);
         store_unlock(access);
         REQUIRE(summary.items <= MOST_ITEMS);
         if (summary.items) decompress_all(access);

@@ -1,4 +1,4 @@
-"""What 1.0.0 wrote opens whole: this build then holds what 1.0.0 held before it ended."""
+"""What an old release wrote opens whole: this build then holds what that release held before it ended."""
 
 import random
 import signal

@@ -29,14 +29,21 @@ static void pack(struct store_access *access) {
         continue;
 }
 
-/* The overdraft is for files that held one. Files that did not even fit in it come from a larger cache, and
- * have lost items already. Then even kept items go, so that the limits hold. */
+/* Files that did not fit even in the overdraft come from a larger cache. Then kept items are evicted too, so
+ * that the limits hold. */
 static void evict_overdraft(struct store_access *access) {
     struct store_limits limits = access->store->limits, evicting = limits;
     evicting.eviction = EVICTION_LRU;
     admission_set_limits(access->store, evicting);
     store_settle(access, INT64_MAX);
     admission_set_limits(access->store, limits);
+}
+
+/* Whether the kept items still use the allowance, which later entries were expected to free. One overdraft
+ * may be a transaction's, and the second is for trees whose leaves filled less well than before. */
+static bool owes_allowance(const struct store *store) {
+    const struct budget *budget = &store->budget;
+    return budget->max_memory && store->kept_charge > budget->quota_bytes + 2 * budget->overdraft.bytes;
 }
 
 void store_end_load(struct store_access *access) {
@@ -46,7 +53,8 @@ void store_end_load(struct store_access *access) {
     store_lock_all(access);
     pack(access);
     store_settle(access, INT64_MAX);
-    if (has_overflowed && budget_keeps_any(&access->store->budget)) evict_overdraft(access);
+    if ((has_overflowed || owes_allowance(access->store)) && budget_keeps_any(&access->store->budget))
+        evict_overdraft(access);
     store_unlock(access);
 }
 

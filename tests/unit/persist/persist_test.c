@@ -191,10 +191,10 @@ Test(persist, a_key_that_was_evicted_stays_away_when_there_is_room_again) {
 
 static void assert_keys_left_out_stay_away(enum sync_mode sync, enum eviction eviction) {
     site_start(sync);
-    site_fill(10, 1);
+    site_fill(2000, 1); /* more than transactions could have overdrawn */
     site.limits = (struct store_limits){.max_items = 3, .eviction = eviction};
     site_restart(sync);
-    cr_assert(site_logged("7 values did not fit"));
+    cr_assert(site_logged("1997 values did not fit"));
     char *before = strdup(site_contents());
     site.limits.max_items = 0;
     site_restart(sync);

@@ -54,10 +54,15 @@ static void destroy_store(void) {
     site.persist = NULL;
 }
 
+static int64_t now_ns(void *context) {
+    (void)context;
+    return clock_monotonic_ns() + site.clock_ahead_ms * NS_PER_MS;
+}
+
 bool site_try_start(enum sync_mode sync) {
     log_queue_flush(LOG_WAIT_MS);
     log_start = lseek(log_fd, 0, SEEK_END);
-    site.store = store_create(site.limits, (struct store_clock){0});
+    site.store = store_create(site.limits, (struct store_clock){now_ns, NULL});
     site.access = store_attach(site.store);
     struct persist_options options = {.directory = site.path, .sync = sync, .interval_ms = site.interval_ms};
     site.persist = persist_open(site.store, &options, &site.failure);
@@ -342,7 +347,7 @@ void forge_block(struct forge *forge, enum block_kind kind, const struct entry *
     struct buffer payload = {0};
     for (; entries->kind; entries++) {
         entry_append(&payload, entries);
-        forge->header.items += kind == BLOCK_ITEMS;
+        forge->header.items += kind == BLOCK_ITEMS && entry_begins_item(entries);
     }
     cr_assert(file_write_payload(&forge->writer, kind, buffer_contents(&payload)));
     buffer_free(&payload);

@@ -9,6 +9,7 @@ struct site {
     char path[128];
     struct store_limits limits;
     int64_t interval_ms;
+    int64_t clock_ahead_ms; /* of the store's clock; raise it between two runs to let time pass */
     struct store *store;
     struct store_access *access;
     struct persist *persist;

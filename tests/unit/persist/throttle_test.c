@@ -118,8 +118,9 @@ Test(throttle, changes_that_cannot_wait_take_bounded_memory) {
     cr_assert_leq(count_recorded((struct entry_sink){0}), 4 * BUDGET_BYTES / 1000);
 }
 
-static void note_values(void *text, enum block_kind kind, const struct entry *entries, size_t count) {
-    (void)kind;
+static void note_values(void *text, const struct block_header *block, const struct entry *entries,
+                        size_t count) {
+    (void)block;
     for (const struct entry *entry = entries; entry < entries + count; entry++) {
         struct bytes value = entry->value;
         if (value.length)
