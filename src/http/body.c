@@ -15,18 +15,21 @@ void body_move_to_blob(struct body *body, struct store_access *access, size_t by
     buffer_free(&body->buffer);
 }
 
-bool body_reserve(struct body *body, struct executor *executor, size_t more) {
+bool body_reserve(struct body *body, struct executor *executor, struct client *client, size_t more) {
     size_t needed = body->length + more;
     if (body->declared_bytes) needed = size_min(needed, body->declared_bytes);
-    if (needed <= size_max(body->claim.bytes, BODY_UNCLAIMED_BYTES)) return true;
+    if (needed <= size_max(body->room_bytes, BODY_UNCLAIMED_BYTES)) return true;
 
     struct clients *clients = &executor->service->clients;
     size_t budget = executor->options.max_client_buffers;
     size_t bytes = body->declared_bytes ? body->declared_bytes : needed + needed / GROWTH_SHARE;
     clients_recount_if_due(clients, store_loose_bytes(executor->service->store), budget);
-    if (!uploads_reserve(&clients->uploads, &body->claim, bytes, clients->held_bytes + clients->queued_bytes,
-                         budget))
+    client->waits_to_upload =
+        !uploads_reserve(&clients->uploads, &body->claim, bytes, clients_used_bytes(clients), budget);
+    if (client->waits_to_upload ||
+        !claim_for_upload(&executor->claim, client, bytes - body->room_bytes, store_now_ms(executor->access)))
         return false;
+    body->room_bytes = bytes;
     restart_pace(body, executor);
     if (body->declared_bytes) body_move_to_blob(body, executor->access, bytes);
     if (!body->blob) buffer_resize(&body->buffer, bytes + 1);

@@ -12,8 +12,9 @@ struct body {
     size_t length;
     size_t declared_bytes; /* 0 for chunks */
     struct buffer buffer;
-    struct blob *blob; /* in place of the buffer */
-    struct upload_claim claim;
+    struct blob *blob;         /* in place of the buffer */
+    struct upload_claim claim; /* its share of what uploads may take together */
+    size_t room_bytes;         /* what max_client_buffers has granted of that share */
 
     int64_t check_at_ms; /* see body_keeps_pace */
     size_t length_at_check;
@@ -24,8 +25,8 @@ static inline struct bytes body_contents(const struct body *body) {
     return body->blob ? (struct bytes){blob_data(body->blob), body->length} : buffer_contents(&body->buffer);
 }
 
-/* Call before appending `more` bytes. If false, the claim's `wake` tells when to ask again. */
-bool body_reserve(struct body *body, struct executor *executor, size_t more);
+/* Call before appending `more` bytes. If false, ask again when woken, or after BUDGET_POLL_MS. */
+bool body_reserve(struct body *body, struct executor *executor, struct client *client, size_t more);
 
 /* False when memory is short. */
 bool body_append(struct body *body, struct bytes piece);

@@ -134,14 +134,17 @@ static void await_more_body(struct http_connection *connection, int64_t now_ms) 
 
 static void read_body(struct http_connection *connection, int64_t now_ms) {
     struct body *body = &connection->body;
-    if (body->claim.is_queued)
-        connection->heard_ms = now_ms; /* the client was silent because we did not read */
+    struct client *client = &connection->client;
+    /* The client was silent because we did not read. */
+    if (client->waits_to_upload || client->waiter.is_queued) connection->heard_ms = now_ms;
     bool has_body = connection->request.framing.part != AT_END;
-    if (has_body && !body_reserve(body, &connection->site->executor, buffer_length(&connection->input))) {
+    if (has_body &&
+        !body_reserve(body, &connection->site->executor, client, buffer_length(&connection->input))) {
         http_connection_set_reading(connection, false);
+        http_connection_resume_after(connection, BUDGET_POLL_MS);
         return;
     }
-    http_connection_charge(connection, body->claim.bytes);
+    http_connection_charge(connection, body->room_bytes);
     enum framing_result result = take_pieces(connection);
     if (result == FRAMING_INCOMPLETE) {
         await_more_body(connection, now_ms);

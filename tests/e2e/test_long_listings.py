@@ -1,5 +1,6 @@
 """Lists of keys and elements stay within max_client_buffers, in RESP and HTTP, and all who ask are served."""
 
+import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 
@@ -92,3 +93,15 @@ def test_many_clients_download_one_value(web):
 def test_many_clients_list_items(web, order):
     add_keys(web.client, names(200, 30000))
     assert_all_are_served(web, lambda: web.json(f"/api/items?order={order}&limit=1000")["items"])
+
+
+def test_uploads_and_downloads_take_turns(web):
+    value, turns = bytes(3 * MIB), itertools.count()
+
+    def upload_or_download():
+        if next(turns) % 2:
+            return web.request("PUT", "/keys/k", value).status == 204
+        return web.get("/keys/k").body == value
+
+    web.client.call("SET", "k", value)
+    assert_all_are_served(web, upload_or_download)

@@ -194,7 +194,7 @@ static void end_walk(struct session *session, struct task *task) {
 static struct walk *create_walk(const struct call *call, struct bytes pattern, store_visitor *visit,
                                 void (*finish)(struct walk *walk)) {
     struct claim *claim = call_claim(call);
-    struct payer *payer = call->is_nested ? &claim->for_scratch : &claim->for_keeping;
+    struct payer *payer = call_task_payer(call);
     bool has_room = (call->is_nested ? claim_scratch : claim_to_keep)(claim, pattern.length);
     struct walk *walk = has_room ? malloc(sizeof *walk + pattern.length) : NULL;
     if (!walk) {
