@@ -165,3 +165,21 @@ def test_keys_that_several_threads_move_are_neither_lost_nor_doubled(start):
         list(pool.map(pass_on, range(4)))
     values = [value for database in range(4) for value in connect_to(daemon, database).call("MGET", *keys)]
     assert sorted(int(value) for value in values if value) == list(keys)
+
+
+@pytest.mark.parametrize("eviction", ["adaptive", "none", "volatile-lru"])
+def test_a_copy_keeps_to_max_items(start, eviction):
+    client = start("--max-items=1", f"--eviction={eviction}").connect()
+    client.call("SET", "k", "v", "1h")
+    assert isinstance(client.call("COPY", "k", "copy"), Error) and client.call("KEYS", "*") == [b"k"]
+    assert client.call("MOVE", "k", 1) == client.stats()["items"] == 1
+
+
+def test_a_copy_that_runs_out_of_room_halfway_leaves_the_old_item(start):
+    client = start("--max-memory=8mb", "--eviction=none").connect()
+    for key in ("source", "copy"):
+        make_large(client, "list", key, 3 * MIB)
+    old, before = read_value(client, "copy"), client.stats()["bytes"]
+    assert isinstance(client.call("COPY", "source", "copy", "REPLACE"), Error)
+    assert read_value(client, "copy") == old
+    eventually(lambda: client.stats()["bytes"] <= before)

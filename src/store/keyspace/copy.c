@@ -44,27 +44,12 @@ static struct node *copy_node(struct tree_copy *copy, const struct node *node) {
     return twin;
 }
 
-/* Each leaf evicts for itself. So the limits must agree to the whole copy first, or it could evict everything
- * and then be refused. */
-static enum store_result check_trees_fit(struct write *write, const struct large_value *large) {
-    struct key_cursor *cursor = &write->cursor;
-    const struct budget *budget = &cursor->access->store->budget;
-    size_t record_size = record_needed_bytes(&write->record);
-    /* Admission counts the pinned source by its weight, and its trees may take more than that. */
-    size_t memory = record_size + large->tree_bytes + size_excess(large->tree_bytes, large->weight);
-    struct need need = {.shard = cursor->shard};
-    need_add_item(&need, budget, record_size + large->weight, memory,
-                  write->record.metadata.deadline_ms != STORE_NEVER);
-    if (cursor_record(cursor)) need_replace_item(&need, budget, cursor_record(cursor));
-    return admission_check(cursor->access, &need);
-}
-
 /* `value` is where the record's struct large_value lies. It gets the new roots. */
 static enum store_result write_with_trees(struct write *write, char *value) {
     struct store_access *access = write->cursor.access;
     const struct large_value source = large_value_in(write->record.value);
     struct large_value large = source;
-    struct tree_copy copy = {access, &access->store->memory->forest, check_trees_fit(write, &source)};
+    struct tree_copy copy = {access, &access->store->memory->forest, STORE_OK};
     for (size_t i = 0; i < COUNT_OF(large.roots); i++) {
         bool is_wanted = source.roots[i] && copy.result == STORE_OK;
         large.roots[i] = is_wanted ? copy_node(&copy, source.roots[i]) : NULL;
@@ -83,6 +68,27 @@ static enum store_result write_with_trees(struct write *write, char *value) {
 
 /* ---- Any item ---- */
 
+/* Asks the limits about the whole copy, beside its source. Trees evict a leaf at a time, so without this a
+ * copy could evict everything and then be refused. */
+static enum store_result check_fit(struct write *write) {
+    struct key_cursor *cursor = &write->cursor;
+    const struct record *record = &write->record;
+    const struct budget *budget = &cursor->access->store->budget;
+    size_t weight = record_needed_bytes(record) + record_needed_outside_weight(record), memory = weight;
+    if (record->kind == KIND_LARGE_COLLECTION) {
+        /* Trees may take more than their weight, and admission counts the pinned source by its weight too. */
+        struct large_value large = large_value_in(record->value);
+        memory += 2 * size_excess(large.tree_bytes, large.weight);
+    }
+    struct need need = {.shard = cursor->shard};
+    need_add_item(&need, budget, weight, memory, record->metadata.deadline_ms != STORE_NEVER);
+    need.evictable_items *= 2; /* the source cannot give way to its copy under max_items */
+    if (cursor_record(cursor)) need_replace_item(&need, budget, cursor_record(cursor));
+    enum store_result result = admission_check(cursor->access, &need);
+    cursor_find_again(cursor);
+    return result;
+}
+
 enum store_result store_copy(struct store_access *access, const struct store_key *from,
                              const struct store_key *to) {
     struct key_cursor source = cursor_find(access, from);
@@ -100,8 +106,9 @@ enum store_result store_copy(struct store_access *access, const struct store_key
     char value[RECORD_MAX_INSIDE_VALUE_BYTES];
     if (!record->blob) record->value.data = memcpy(value, record->value.data, record->value.length);
     write_plan_value(&write, record->value, record->value.length);
-    enum store_result result =
-        record->kind == KIND_LARGE_COLLECTION ? write_with_trees(&write, value) : write_item(&write);
+    enum store_result result = check_fit(&write);
+    if (result == STORE_OK)
+        result = record->kind == KIND_LARGE_COLLECTION ? write_with_trees(&write, value) : write_item(&write);
     if (result == STORE_OK) write_report(&write.cursor, &(struct store_change){.cause = CAUSE_COPY_TO});
     return result;
 }
