@@ -112,6 +112,7 @@ static bool read_item(struct http_connection *connection, const struct store_key
         return true;
     }
     if (reading->has_tag) reading->tag = tag_of_item(access, &item);
+    /* A 304 or a 412 needs no body. */
     if (!conditions_check(&connection->request.conditions, false, &reading->tag, refusal)) return true;
     if (item.type == ITEM_STRING) {
         buffer_append(&reading->body, item.value.data, size_min(reading->size, reading->limit));
