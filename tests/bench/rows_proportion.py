@@ -6,12 +6,12 @@ import contextlib
 import itertools
 import random
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from connection import Connection, Word
+from connection import Connection, Word, encode
 from databases import SMALL_DATABASE, SMALL_KEYS, expect_items, fill_small_database
 from model import Experiment, Failure, Figure, Figures, Row, Trial, Unsupported
-from servers import REDIS_LIKE, Server, running
+from servers import REDIS_LIKE, Server, Setup, running
 from traffic import Traffic, fill, send_for
 
 RUN_MS = 300
@@ -20,6 +20,8 @@ REST_SECONDS = 0.005  # between commands, so that timers which shrink an index g
 COPY_DATABASE = 2
 IDLE_CLIENTS = 1000
 WATCHES_PER_CLIENT = 100
+MOST_LEASES = 65_536
+MEASURED_COMMANDS = 20_000
 
 
 def ratio_row(name: str, title: str) -> Row:
@@ -115,7 +117,63 @@ def beside_idle_clients(row: Row, commands: Callable[[int], list[list[Word]]]) -
     return Experiment((row,), run, noisy=True)
 
 
+def send_all(connection: Connection, commands: Iterable[list[Word]]) -> int:
+    """Returns how many were refused."""
+    refused, rest = 0, iter(commands)
+    while batch := list(itertools.islice(rest, KEYS_PER_COMMAND)):
+        connection.socket.sendall(b"".join(encode(*words) for words in batch))
+        for _ in batch:
+            try:
+                connection.read()
+            except Failure as failure:
+                if "it answered" not in str(failure):
+                    raise
+                refused += 1
+    return refused
+
+
+def cpu_ns_for_each(server: Server, commands: list[list[Word]], are_refused: bool) -> float:
+    with server.connect() as connection:
+        before_ns = server.cpu_ns()
+        if send_all(connection, commands) != are_refused * len(commands):
+            raise Failure("it took what it should refuse" if are_refused else "it refused a command")
+        return (server.cpu_ns() - before_ns) / len(commands)
+
+
+def volatile_write_ns(trial: Trial, limit_mib: int) -> float:
+    """A SET with a deadline, in a cache that is full of items that have none."""
+    with running(trial, Setup(limit_mib=limit_mib)) as server, server.connect() as connection:
+        connection.call("CONFIG", "SET", "maxmemory-policy", "volatile-lru")
+        pairs = ([b"kept:%d" % number, b"v" * 90] for number in itertools.count())
+        while not send_all(connection, [["MSET", *itertools.chain(*itertools.islice(pairs, 500))]]):
+            pass
+        writes: list[list[Word]] = [["SET", n, b"v" * 90, "EX", 100] for n in range(MEASURED_COMMANDS * 6)]
+        send_all(connection, writes[MEASURED_COMMANDS:])
+        return cpu_ns_for_each(server, writes[:MEASURED_COMMANDS], are_refused=False)
+
+
+def volatile_write(trial: Trial) -> Figures:
+    if trial.server != "mayfly":
+        raise Unsupported
+    large_ns = volatile_write_ns(trial, trial.scaled_limit_mib(160))
+    yield "volatile-write", Figure(large_ns / volatile_write_ns(trial, 16))
+
+
+def refused_lease(trial: Trial) -> Figures:
+    if trial.server != "mayfly":
+        raise Unsupported
+    fetches: list[list[Word]] = [["FETCH", key] for key in range(MOST_LEASES + MEASURED_COMMANDS)]
+    with running(trial) as server:
+        granted_ns = cpu_ns_for_each(server, fetches[:MOST_LEASES], are_refused=False)
+        refused_ns = cpu_ns_for_each(server, fetches[MOST_LEASES:], are_refused=True)
+    yield "refused-lease", Figure(refused_ns / granted_ns)
+
+
 EXPERIMENTS = (
+    Experiment(
+        (ratio_row("volatile-write", "Volatile SET at 160 MiB, over 16"),), volatile_write, noisy=True
+    ),
+    Experiment((ratio_row("refused-lease", "Refused lease, over granted"),), refused_lease, noisy=True),
     beside_idle_clients(
         ratio_row("idle-subscribers", "SET beside 1,000 idle subscribers"),
         lambda number: [["SUBSCRIBE", "announcements"], ["SUBSCRIBE", f"__keyspace@0__:idle:{number}"]],
@@ -123,6 +181,10 @@ EXPERIMENTS = (
     beside_idle_clients(
         ratio_row("idle-patterns", "SET beside 1,000 idle patterns"),
         lambda number: [["PSUBSCRIBE", f"__keyspace@0__:idle:{number}:*"]],
+    ),
+    beside_idle_clients(
+        ratio_row("idle-suffixes", "SET beside 1,000 idle patterns that start with *"),
+        lambda number: [["PSUBSCRIBE", f"*:user:{number}"]],
     ),
     beside_idle_clients(
         ratio_row("idle-watches", "SET beside 100,000 idle watches"),
