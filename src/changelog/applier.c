@@ -77,11 +77,20 @@ static struct store_metadata convert_metadata(struct applier *applier, struct st
     return metadata;
 }
 
+/* A patch of a compressed value that is unsound fails as if memory were short. A read tells the two apart,
+ * since it removes such a value. */
+static enum store_result apply_patch(struct store_access *access, const struct store_key *key,
+                                     const struct entry *entry) {
+    enum store_result result = store_patch(access, key, entry->offset, entry->value, CAUSE_SETRANGE);
+    struct store_item item;
+    return result == STORE_NO_MEMORY && !store_get_any(access, key, STORE_PEEK, &item) ? STORE_MISSING
+                                                                                       : result;
+}
+
 static enum store_result apply_to_key(struct applier *applier, const struct store_key *key,
                                       const struct entry *entry) {
     struct store_access *access = applier->access;
-    if (entry->kind == ENTRY_PATCH)
-        return store_patch(access, key, entry->offset, entry->value, CAUSE_SETRANGE);
+    if (entry->kind == ENTRY_PATCH) return apply_patch(access, key, entry);
     if (entry->kind == ENTRY_EDIT) return apply_edit(access, key, entry);
     if (entry->kind == ENTRY_DELETE) {
         store_delete(access, key);

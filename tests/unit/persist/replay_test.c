@@ -98,6 +98,26 @@ Test(replay, amending_a_missing_key_creates_nothing) {
     cr_assert_not(site_logged("warning"));
 }
 
+Test(replay, unsound_compressed_values_are_left_out_and_not_taken_for_a_lack_of_memory) {
+    struct entry patched = put_entry("patched", ""), orphan = put_entry("orphan", "");
+    struct entry dictionary = {.kind = ENTRY_DICTIONARY,
+                               .database = 1,
+                               .value = bytes_of("\x37\xa4\x30\xec has only the magic number")};
+    patched.value = (struct bytes){"\0\xff\0\0no frame", 12};
+    orphan.value = (struct bytes){"\1\xff\0\0no frame", 12};
+    patched.compressed = orphan.compressed = true;
+    struct forge snapshot = forge_snapshot(1);
+    FORGE_ITEMS(&snapshot, dictionary, patched, orphan, put_entry("a", "1"));
+    FORGE_CHANGES(&snapshot, patch_entry("patched", 0, "x"));
+    forge_finish(&snapshot);
+    for (int compresses = 0; compresses < 2; compresses++) {
+        site.limits.compresses = compresses;
+        site_start(SYNC_NONE);
+        site_assert_contents("a=1");
+        site_stop();
+    }
+}
+
 Test(replay, a_crash_during_compaction_leaves_two_journals_that_both_count) {
     struct forge first = begin_files(1);
     FORGE_CHANGES(&first, put_entry("b", "1"), put_entry("c", "1"));
