@@ -52,8 +52,7 @@ static size_t held_count(const struct block *block) {
     return buffer_length(&block->held) / sizeof(struct held_value);
 }
 
-/* Appends to the value of the last entry. The bytes are held if they lie in `blob`, and copied if it is NULL.
- */
+/* Appends to the last entry's value. The bytes are held if they lie in `blob`, and copied if it is NULL. */
 static void add_bytes(struct block *block, struct bytes bytes, struct blob *blob) {
     struct held_value held = {buffer_length(&block->copied), bytes, blob};
     if (!blob) {

@@ -19,8 +19,7 @@ struct walk walk_start(struct store_access *access, uint64_t store_bytes) {
     return (struct walk){.access = access, .span = STORE_SCAN_END / (store_bytes / SLICE_BYTES + 1)};
 }
 
-/* A dictionary is written twice, in different blocks, because losing it would lose every value that uses it.
- */
+/* A dictionary is written twice, in different blocks: losing it would lose every value that uses it. */
 static void take_dictionary(struct slice *slice, struct bytes stored) {
     struct entry entry = {.kind = ENTRY_DICTIONARY,
                           .database = (uint8_t)compressed_dictionary(stored),

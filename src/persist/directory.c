@@ -61,8 +61,7 @@ static bool make_directories(const char *path) {
     return mkdir(path, DIRECTORY_MODE) == 0 || errno == EEXIST;
 }
 
-/* Makes a new directory's name durable. The daemon may have no right to open the parent, which is no error.
- */
+/* Makes a new directory's name durable, if the daemon has the right to open the parent. */
 static void sync_parent(const struct directory *directory) {
     int parent = openat(directory->fd, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (parent < 0) return;

@@ -123,8 +123,7 @@ void lookahead_note(struct lookahead *lookahead, const struct entry *entries, co
     for (size_t i = 0; i < count; i++) note_change(lookahead, &entries[i], keys[i].hash, during_save);
 }
 
-/* No entry deletes a key that expired while the daemon was down, so it counts as deleted after all entries.
- */
+/* No entry deletes a key that expired while the daemon was down, so treat it as deleted at the end. */
 void lookahead_finish(struct lookahead *lookahead) {
     for (size_t i = 0; i < lookahead->slot_count; i++) {
         if (lookahead->slots[i].ends_expired) replace_value(lookahead, &lookahead->slots[i], LAST_POSITION);

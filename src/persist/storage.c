@@ -65,8 +65,7 @@ bool storage_is_outdated(const struct storage *storage) {
     int64_t offset_ms = clock_unix_offset_ms();
     bool clock_was_set = storage->unix_offset_ms > offset_ms + CLOCK_TOLERANCE_MS ||
                          storage->unix_offset_ms < offset_ms - CLOCK_TOLERANCE_MS;
-    /* If somebody has replaced the snapshot, it may be a backup that waits for LOAD, so do not save over it.
-     */
+    /* A snapshot that somebody has replaced may be a backup that waits for LOAD: do not save over it. */
     return (clock_was_set || lacks_journal(storage)) &&
            directory_changed_ns(&storage->directory, SNAPSHOT_NAME) == storage->snapshot_changed_ns;
 }

@@ -18,7 +18,7 @@ struct storage {
     int64_t snapshot_changed_ns;
     uint64_t last_generation; /* the highest that any file has had */
     int64_t unix_offset_ms;   /* Unix time minus the store's, as used for the deadlines in the files */
-    bool has_foreign_files;   /* they were not loaded or written by us, so a save sets them aside first */
+    bool has_foreign_files;   /* the files were never loaded, so a save sets them aside first */
     bool is_replaced;         /* the directory is another one, and has no snapshot of the store yet */
 };
 
