@@ -15,13 +15,15 @@ enum {
     LEAST_OVERDRAFT_BYTES = 512 << 10,
     RECOUNTS_PER_BUDGET = 32,
 
-    /* A client that holds at least HOLDER_BYTES is stalled if it moves less than PROGRESS_BYTES in STALL_MS.
-     * After one has been closed the others get less time, since a whole queue of them may follow. */
+    /* A client that holds at least HOLDER_BYTES has stalled if it makes no progress for STALL_MS. After one
+     * has been closed the others get less time, since a whole queue of them may follow. */
     HOLDER_BYTES = 16 << 10,
-    PROGRESS_BYTES = 64 << 10,
     STALL_MS = 5000,
     REPEATED_STALL_MS = 2000,
-    WORTH_WAITING_SHARE = 16,
+    PATIENCE_MS = 1000,
+    SURVEY_INTERVAL_MS = 20,
+    /* Less than this share of the budget is not worth waiting for, nor closing a client for. */
+    WORTHWHILE_SHARE = 16,
     MOST_WAIT_AT_FRONT_MS = 60000,
 };
 
@@ -145,7 +147,7 @@ void clients_charge(struct clients *clients, struct client *client, size_t bytes
         budget_wake_first(clients);
         return;
     }
-    counter_add(&client->progress_bytes, before < HOLDER_BYTES ? PROGRESS_BYTES : bytes - before);
+    counter_add(&client->progress_bytes, before < HOLDER_BYTES ? BUDGET_PROGRESS_BYTES : bytes - before);
     if (is_over(clients, budget)) come_within(clients, budget);
 }
 
@@ -188,8 +190,13 @@ struct holders {
 static bool has_stalled(const struct clients *clients, struct client *client, int64_t now_ms) {
     struct budget_sighting *last = &client->sighting;
     uint64_t progress_bytes = counter_read(&client->progress_bytes);
-    if (!last->at_ms || progress_bytes - last->progress_bytes >= PROGRESS_BYTES || client->blocked)
+    if (!last->at_ms || progress_bytes - last->progress_bytes >= BUDGET_PROGRESS_BYTES ||
+        client->waits_for_server)
         *last = (struct budget_sighting){progress_bytes, now_ms};
+    /* The kernel tells of room in a socket only once there is much of it. So a slow reader has to be tried.
+     */
+    if (now_ms - last->at_ms >= PATIENCE_MS && counter_read(&client->held_bytes) >= BUDGET_PROGRESS_BYTES)
+        client->wake(client);
     return !client->killed && now_ms - last->at_ms >= (clients->has_met_stall ? REPEATED_STALL_MS : STALL_MS);
 }
 
@@ -224,6 +231,7 @@ static struct holders survey_holders(const struct clients *clients, size_t own_c
 static bool go_to_back(struct clients *clients, struct budget_waiter *waiter) {
     if (waiter->yielded_at == clients->departures + 1) return false;
     waiter->yielded_at = clients->departures + 1;
+    waiter->surveyed_ms = 0;
     list_remove(&waiter->link);
     list_append(&clients->waiters, &waiter->link);
     clients->first_waiter = NULL; /* so that it is woken even if it is the only one */
@@ -242,13 +250,22 @@ static enum budget_turn wait_at_front(struct clients *clients, struct client *cl
         return BUDGET_GO;
     }
     if (now_ms - waiter->first_since_ms >= MOST_WAIT_AT_FRONT_MS) return BUDGET_LAST_TRY;
+    /* Every release wakes the first waiter, and a survey visits all clients. */
+    size_t worthwhile_bytes = budget / WORTHWHILE_SHARE;
+    size_t others_bytes = size_excess(clients_used_bytes(clients), counter_read(&client->held_bytes));
+    if (now_ms - waiter->surveyed_ms < SURVEY_INTERVAL_MS && others_bytes >= worthwhile_bytes)
+        return BUDGET_WAIT;
+    waiter->surveyed_ms = now_ms;
+
     struct holders holders = survey_holders(clients, claim->earlier_bytes, now_ms);
-    bool is_worth_waiting = holders.moving_bytes + holders.stalled_bytes >= budget / WORTH_WAITING_SHARE;
-    if (is_worth_waiting && !holders.worst_stalled) return BUDGET_WAIT;
+    bool may_close = holders.stalled_bytes >= worthwhile_bytes;
+    if (!may_close && holders.moving_bytes >= worthwhile_bytes) return BUDGET_WAIT;
     /* Before anyone is closed or refused, see whether the least will do. */
     if (budget_claim(clients, client, *claim, budget)) return BUDGET_GO;
-    if (!is_worth_waiting)
+    if (!may_close)
         return holders.waiting_bytes && go_to_back(clients, waiter) ? BUDGET_WAIT : BUDGET_LAST_TRY;
+    /* As long as the queue moves, those who have stalled are in nobody's way. */
+    if (!clients->has_met_stall && now_ms - waiter->first_since_ms < PATIENCE_MS) return BUDGET_WAIT;
     if (clients->written_off_bytes == 0) {
         write_off(clients, holders.worst_stalled, "has stalled while it holds memory", "others wait for",
                   budget);

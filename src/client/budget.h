@@ -4,15 +4,16 @@
  * clients_charge records what the client still holds, and the claim is released.
  *
  * A claim never blocks, because the claimant may have shards locked. A client whose claim is denied takes its
- * request back and joins a queue. While anyone waits there, large claims are granted only to the client at the
- * front, so every waiter's turn comes as replies drain. Three things keep the queue moving:
+ * request back and joins a queue. While anyone waits there, large claims are granted only to the client at
+ * the front, so every waiter's turn comes as replies drain. Three things keep the queue moving:
  *
  *   - A client that holds memory and makes no progress is closed after a few seconds.
  *   - When the memory is held by other waiters, the first one lets them go ahead.
  *   - When no more room is to be expected, the first waiter gets a last try, and an error if that fails.
  *
- * Some memory cannot wait: a short reply to a write, or the first bytes of a request. Claims leave an eighth of
- * the budget free for that. If it passes the budget all the same, clients_charge closes the largest holders. */
+ * Some memory cannot wait: a short reply to a write, or the first bytes of a request. Claims leave an eighth
+ * of the budget free for that. If it passes the budget all the same, clients_charge closes the largest
+ * holders. */
 #pragma once
 
 #include "client/clients.h"
@@ -27,14 +28,16 @@ enum budget_priority {
 struct budget_claim {
     size_t bytes;
     size_t earlier_bytes; /* what the client has claimed already in this turn */
-    /* How much of the client's memory is sure to be freed when the turn ends. That much of it, within a bound,
-     * may lie beyond the budget, so that the largest value has room both as a request and as a reply. */
+    /* How much of the client's memory is sure to be freed when the turn ends. That much of it, within a
+     * bound, may lie beyond the budget, so that the largest value has room both as a request and as a reply.
+     */
     size_t fleeting_bytes;
     enum budget_priority priority;
 };
 
 /* False if the claim is denied. */
-bool budget_claim(struct clients *clients, const struct client *client, struct budget_claim claim, size_t budget);
+bool budget_claim(struct clients *clients, const struct client *client, struct budget_claim claim,
+                  size_t budget);
 
 /* Whether the claim could be granted if no other client held anything. */
 bool budget_could_ever_grant(const struct client *client, struct budget_claim claim, size_t budget);
@@ -48,7 +51,10 @@ static inline bool budget_is_crowded(const struct clients *clients, size_t budge
 
 /* ---- The queue ---- */
 
-enum { BUDGET_POLL_MS = 250 };
+enum {
+    BUDGET_POLL_MS = 250,
+    BUDGET_PROGRESS_BYTES = 64 << 10, /* a client whose `progress_bytes` rise by this much has not stalled */
+};
 
 enum budget_turn {
     BUDGET_WAIT,     /* ask again when woken, or after BUDGET_POLL_MS */
@@ -56,9 +62,9 @@ enum budget_turn {
     BUDGET_LAST_TRY, /* nothing is claimed, and waiting longer is of no use */
 };
 
-/* Joins the queue if need be. `claim->bytes` is the least that the client is known to need. It is raised if the
- * client gets more, because a request that fell short usually needs more than it had asked for by then. The
- * client stays at the front until it leaves the queue. */
+/* Joins the queue if need be. `claim->bytes` is the least that the client is known to need. It is raised if
+ * the client gets more, because a request that fell short usually needs more than it had asked for by then.
+ * The client stays at the front until it leaves the queue. */
 enum budget_turn budget_wait(struct clients *clients, struct client *client, struct budget_claim *claim,
                              size_t budget, int64_t now_ms);
 

@@ -15,11 +15,13 @@ enum { CLIENT_LABEL_MAX_BYTES = 256 };
 
 enum client_label { LABEL_NAME, LABEL_LIBRARY, LABEL_LIBRARY_VERSION, LABEL_COUNT };
 
-/* A client's position in the queue for room. Written under the register's mutex, by the client's own thread. */
+/* A client's position in the queue for room. Written under the register's mutex, by the client's own thread.
+ */
 struct budget_waiter {
     bool is_queued;
     struct list link;
     int64_t first_since_ms; /* when it first came to the front; 0: not yet */
+    int64_t surveyed_ms;    /* when it last looked at who holds the memory */
     uint64_t yielded_at;    /* `departures`, plus one, when it last went to the back; 0: never */
 };
 
@@ -44,14 +46,15 @@ struct client {
     _Atomic bool has_mail;                 /* in the subscriber's queue */
 
     struct counter active_ms, held_bytes;
-    /* Values that its replies keep alive are charged in equal shares to all who hold them. This is the part of
-     * those values that other clients are charged for. */
+    /* Values that its replies keep alive are charged in equal shares to all who hold them. This is the part
+     * of those values that other clients are charged for. */
     struct counter pinned_bytes;
     size_t written_off_bytes; /* what it held when it was killed for memory; under the register's mutex */
     struct counter progress_bytes; /* rises as it sends a large request, or reads replies that had to wait */
     struct budget_sighting sighting;
     struct budget_waiter waiter;
-    _Atomic bool waits_to_upload; /* see uploads.h */
+    _Atomic bool waits_to_upload;  /* see uploads.h */
+    _Atomic bool waits_for_server; /* such as for the disk, which is no stall */
     const char *_Atomic last_command;
     _Atomic unsigned queued, channels, patterns; /* commands since MULTI, and subscriptions */
     _Atomic uint32_t password_serial;            /* of the password that it gave; 0: none */
@@ -70,13 +73,13 @@ struct clients {
     _Atomic size_t seats_taken;
     _Atomic size_t subscribers;
     /* The memory in use is the sum of these three; see clients_used_bytes. */
-    _Atomic size_t held_bytes;    /* by clients between their turns */
-    _Atomic size_t queued_bytes;  /* by events in subscribers' queues */
-    _Atomic size_t claimed_bytes; /* by the requests that are running */
+    _Atomic size_t held_bytes;           /* by clients between their turns */
+    _Atomic size_t queued_bytes;         /* by events in subscribers' queues */
+    _Atomic size_t claimed_bytes;        /* by the requests that are running */
     struct client *_Atomic first_waiter; /* for room; written under the mutex */
     struct list waiters;
-    uint64_t departures; /* from that queue */
-    bool has_met_stall;  /* a stalled client was closed since the queue was last empty */
+    uint64_t departures;              /* from that queue */
+    bool has_met_stall;               /* a stalled client was closed since the queue was last empty */
     _Atomic size_t written_off_bytes; /* the part of `held_bytes` that killed clients are about to free */
     _Atomic size_t value_holders, recounted_loose_bytes;
     _Atomic uint64_t closed_for_memory;
@@ -125,8 +128,8 @@ void clients_recount_if_due(struct clients *clients, size_t loose_bytes, size_t 
 void clients_each(struct clients *clients, void (*visit)(void *context, struct client *client),
                   void *context);
 
-/* Like clients_each, for the next `count` clients. The caller's `bookmark` is all zeros at first. It is linked
- * into the register to mark the position, until clients_drop_bookmark. False at the end. */
+/* Like clients_each, for the next `count` clients. The caller's `bookmark` is all zeros at first. It is
+ * linked into the register to mark the position, until clients_drop_bookmark. False at the end. */
 bool clients_each_next(struct clients *clients, struct client *bookmark, size_t count,
                        void (*visit)(void *context, struct client *client), void *context);
 void clients_drop_bookmark(struct clients *clients, struct client *bookmark);

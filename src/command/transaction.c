@@ -371,6 +371,7 @@ void command_exec(struct call *call) {
         return;
     }
     if (!claim_for_queue(call, transaction)) return;
+    uint8_t database = (uint8_t)session_database(call->session);
     if (transaction->has_script) store_lock_for_script(call->access);
     if (transaction->needs_every_key) {
         store_lock_all(call->access);
@@ -384,7 +385,11 @@ void command_exec(struct call *call) {
     }
     store_unlock(call->access);
     if (transaction->has_script) store_unlock(call->access);
-    if (!claim_fell_short(call_claim(call))) transaction_end(call->session);
+    if (claim_fell_short(call_claim(call))) {
+        call->session->client.database = database; /* it is run again, with any SELECT in it */
+    } else {
+        transaction_end(call->session);
+    }
 }
 
 void command_watch(struct call *call) {

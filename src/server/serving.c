@@ -96,8 +96,9 @@ enum hold {
 
 OUT_OF_LINE static enum hold find_hold(struct connection *connection, size_t input_bytes) {
     struct executor *executor = &connection->worker->executor;
-    const struct clients *clients = &executor->service->clients;
+    struct clients *clients = &executor->service->clients;
     size_t unsent = output_length(&connection->output), awaited_bytes = connection->session.awaited_bytes;
+    if (awaited_bytes) budget_leave_queue(clients, &connection->session.client);
     if (unsent >= MOST_UNSENT_BYTES) return HOLD_AT_CAP;
     bool is_short = is_crowded(connection);
     if (awaited_bytes) {

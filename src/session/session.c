@@ -10,7 +10,7 @@
 /* How long one connection's requests run before the worker's others are served. */
 enum { TURN_NS = 1000000 };
 
-enum { SLICE_PROGRESS_BYTES = 64 << 10, LARGE_CLAIM_SHARE = 16 };
+enum { LARGE_CLAIM_SHARE = 16 };
 
 void session_start(struct session *session, struct executor *executor, const struct session_dialect *dialect,
                    const char *peer, const char *listener, void (*wake)(struct client *client)) {
@@ -71,10 +71,11 @@ static enum session_status step_task(struct session *session, struct session_tur
     enum session_status status = session->task->step(session, session->task, turn);
     /* A task at work has not stalled, although it moves no bytes. */
     if (status == SESSION_BUSY && !turn->has_unsent)
-        counter_add(&session->client.progress_bytes, SLICE_PROGRESS_BYTES);
+        counter_add(&session->client.progress_bytes, BUDGET_PROGRESS_BYTES);
     command_counter_end(counter, timed);
     if (session->task->is_muted) reply_rewind(&session->task->reply, &before);
     session->client.blocked = status == SESSION_BLOCKED;
+    session->client.waits_for_server = status == SESSION_BLOCKED && session->task->ends_by_itself;
     if (status == SESSION_IDLE) end_task(session);
     /* A near cache must not go stale while its connection waits. */
     if (status == SESSION_BLOCKED && session_has_mail(session) && session->task->reply.depth == 0)
@@ -86,11 +87,9 @@ static enum session_status step_task(struct session *session, struct session_tur
 OUT_OF_LINE static enum session_status await_room(struct session *session, struct session_turn *turn) {
     struct claim *claim = session_claim(session);
     claim_begin_request(claim);
-    /* A client gets no position in the queue until it has read its earlier replies, or it could hold up all
-     * who are behind it. Until then its connection runs it only when there seems to be room. */
-    if (claim_reply_start(claim) > 0) {
-        budget_leave_queue(claim->clients, &session->client);
-    } else {
+    /* A client has no position in the queue until it has read its earlier replies, or it could hold up all
+     * who are behind it. Until then, its connection runs it only when there seems to be room. */
+    if (claim_reply_start(claim) == 0) {
         int64_t now_ms = store_now_ms(session->executor->access);
         turn->wake_at_ms = now_ms + BUDGET_POLL_MS;
         session->client.blocked = claim_wait(claim, session->awaited_bytes, now_ms) == BUDGET_WAIT;
@@ -108,10 +107,10 @@ OUT_OF_LINE static enum session_status await_room(struct session *session, struc
 
 /* After a batch or a task's step that has claimed memory. True if the turn should end, so that the client is
  * charged for what it has kept. */
-OUT_OF_LINE static bool end_claims(struct session *session) {
+OUT_OF_LINE static bool end_claims(struct session *session, const struct session_turn *turn) {
     struct claim *claim = session_claim(session);
     claim->scratch_bytes = 0;
-    claim_end_try(claim, session->awaited_bytes > 0);
+    claim_end_try(claim, session->awaited_bytes > 0 && output_written_bytes(turn->out) == 0);
     if (session->awaited_bytes) return true;
     session->has_counted_lookups = false;
     session->needs_room_after_waiting = false;
@@ -134,7 +133,7 @@ static enum session_status run_turn(struct session *session, struct session_turn
         if (UNLIKELY(session->awaited_bytes) && (status = await_room(session, turn)) != SESSION_IDLE)
             return status;
         if (UNLIKELY(session->task) && (status = step_task(session, turn)) != SESSION_IDLE) {
-            end_claims(session);
+            end_claims(session, turn);
             return status;
         }
         if (UNLIKELY(session->closing)) return SESSION_DONE;
@@ -142,13 +141,14 @@ static enum session_status run_turn(struct session *session, struct session_turn
         status = session->dialect->run_batch(session, turn);
         session->has_waited_to_write = false;
         request_arena_reset(&session->executor->arena);
-        if (UNLIKELY(session_claim(session)->is_used) && end_claims(session) && status == SESSION_BUSY)
+        if (UNLIKELY(session_claim(session)->is_used) && end_claims(session, turn) && status == SESSION_BUSY)
             return SESSION_BUSY;
         /* Only now, so that a flood of events cannot keep a subscriber's own requests from running. */
         if (UNLIKELY(session_must_pause(turn)) && status != SESSION_DONE) return SESSION_BUSY;
         if (UNLIKELY(session->task || session->closing)) status = SESSION_BUSY;
     }
     if (LIKELY(status != SESSION_IDLE || !turn->input.ended)) return status;
+    session_claim(session)->reply_is_final = true;
     return subscription_outlives_input(session, turn) ? SESSION_BLOCKED : SESSION_DONE;
 }
 

@@ -102,11 +102,11 @@ def test_requests_with_many_arguments_take_turns(cache):
         assert list(threads.map(ask, [cache.local() for _ in range(8)])) == [0] * 8
 
 
-def crowd(cache):
+def crowd(cache, request=RANGE):
     """Readers that do not read yet, and leave no room for another like them."""
     readers = [cache.local() for _ in range(4)]
     for reader in readers:
-        reader.socket.sendall(RANGE)
+        reader.socket.sendall(request)
     eventually(lambda: b"flags=b" in cache.client.call("CLIENT", "LIST"))
     return readers
 
@@ -126,10 +126,12 @@ def test_a_request_that_has_waited_happens_and_counts_once(cache):
 
 
 def test_clients_that_never_read_are_closed_for_one_that_waits(cache):
-    stalled, patient = crowd(cache), cache.local()
+    idle = cache.local()
+    assert idle.pipeline([("MULTI",), ("ECHO", bytes(100 * KIB))])[-1] == "QUEUED"
+    stalled, patient = crowd(cache, RANGE + encode("MGET", *range(1000)) + RANGE), cache.local()
     assert patient.call("LRANGE", "list", 0, -1) == MEMBERS
     assert 0 < cache.stats()["clients_closed_for_memory"] < len(stalled)
-    assert "has stalled" in cache.log()
+    assert "has stalled" in cache.log() and idle.call("EXEC") == [bytes(100 * KIB)]
 
 
 def test_a_waiter_that_leaves_gives_up_its_turn(cache):
