@@ -46,7 +46,7 @@ void budget_release(struct clients *clients, size_t claimed_bytes);
 
 /* Whether clients should take care to hold little: most of the budget is in use, or someone waits for it. */
 static inline bool budget_is_crowded(const struct clients *clients, size_t budget) {
-    return UNLIKELY(clients->held_bytes > budget - budget / 4 || clients->first_waiter);
+    return UNLIKELY(clients->held_bytes > budget / 4 * 3 || clients->first_waiter);
 }
 
 /* ---- The queue ---- */

@@ -5,9 +5,8 @@
 #include "command/server/tracking.h"
 #include "command/transaction.h"
 
-static bool prepare(struct call *call, struct store_key *key, bool lacks_line_end) {
-    if (!checks_pass(call, lacks_line_end)) return false;
-    if (LIKELY(key)) {
+static bool find_keys(struct call *call, struct store_key *key) {
+    if (key) {
         unsigned database = session_database(call->session);
         if (UNLIKELY(key->database != database)) *key = store_key(call->access, database, key->name);
         call->keys = key;
@@ -16,7 +15,7 @@ static bool prepare(struct call *call, struct store_key *key, bool lacks_line_en
         return call_fail_memory(call);
     }
     /* Libraries pass plain data in a script's KEYS. An entry is checked when the script uses it as a key. */
-    return (!key && call->command->flags & COMMAND_SCRIPTING) || checks_fit_keys(call);
+    return call->command->flags & COMMAND_SCRIPTING || checks_fit_keys(call);
 }
 
 static inline enum dispatch_result queue_or_execute(struct call *call) {
@@ -57,7 +56,7 @@ static bool claim_for_late_reply(const struct call *call, size_t request_bytes) 
            execute_has_ample_room(call) || execute_claim_ahead(call, execute_guess_reply_bytes(call));
 }
 
-OUT_OF_LINE static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
+static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
     if (request_bytes >= BLOB_WORTH_HOLDING_BYTES) claim_note_large_request(call_claim(call), request_bytes);
     if (must_wait(call, request_bytes)) return DISPATCH_POSTPONED;
     if (!claim_for_late_reply(call, request_bytes)) return DISPATCH_ANSWERED;
@@ -68,23 +67,43 @@ OUT_OF_LINE static enum dispatch_result dispatch_with_care(struct call *call, si
     return result;
 }
 
-static void note_refusal(const struct call *call) {
+OUT_OF_LINE static enum dispatch_result note_refusal(const struct call *call) {
     if (call->command) command_counter_reject(&call->session->executor->commands, call->command->name);
     transaction_spoil(call->session);
     tracking_end_caching(call->session);
+    return DISPATCH_ANSWERED;
+}
+
+/* A short request for a quick command has nothing to wait for or to prepare, unless the disk is behind. */
+static inline bool is_light(const struct call *call, size_t request_bytes) {
+    return LIKELY(request_bytes < BLOB_WORTH_HOLDING_BYTES && call->command->flags & COMMAND_FAST) &&
+           !service_throttles_writes(call->service);
+}
+
+static inline void note_command(const struct call *call) {
+    atomic_store_explicit(&call->session->client.last_command, call->command->name, memory_order_relaxed);
+}
+
+OUT_OF_LINE static enum dispatch_result dispatch_any(struct call *call, struct store_key *key,
+                                                     size_t request_bytes) {
+    if (!find_keys(call, key))
+        return claim_fell_short(call_claim(call)) ? DISPATCH_ANSWERED : note_refusal(call);
+    note_command(call);
+    return is_light(call, request_bytes) ? queue_or_execute(call) : dispatch_with_care(call, request_bytes);
 }
 
 static inline enum dispatch_result dispatch(struct call *call, struct store_key *key,
                                             const struct request *request) {
-    if (UNLIKELY(!prepare(call, key, request->lacks_line_end))) {
-        if (!claim_fell_short(call_claim(call))) note_refusal(call);
-        return DISPATCH_ANSWERED;
-    }
-    atomic_store_explicit(&call->session->client.last_command, call->command->name, memory_order_relaxed);
-    if (UNLIKELY(request->consumed >= BLOB_WORTH_HOLDING_BYTES || !(call->command->flags & COMMAND_FAST)) ||
-        service_throttles_writes(call->service))
-        return dispatch_with_care(call, request->consumed);
-    return queue_or_execute(call);
+    if (UNLIKELY(!checks_pass(call, request->lacks_line_end))) return note_refusal(call);
+    if (UNLIKELY(!key || key->database != session_database(call->session) || call->session->transaction ||
+                 !is_light(call, request->consumed)))
+        return dispatch_any(call, key, request->consumed);
+    /* The request is too short for its key to be too long, and no script is a quick command. */
+    call->keys = key;
+    call->key_count = 1;
+    note_command(call);
+    execute_usual_request(call);
+    return DISPATCH_RAN;
 }
 
 /* The request waits for room, or is refused. */
@@ -102,8 +121,7 @@ static enum dispatch_result handle_shortfall(struct call *call, enum dispatch_re
     } else {
         call_refuse_for_room(call, is_for_reply);
     }
-    note_refusal(call);
-    return DISPATCH_ANSWERED;
+    return note_refusal(call);
 }
 
 OUT_OF_LINE static enum dispatch_result conclude_claim(struct call *call, enum dispatch_result result) {
@@ -115,8 +133,8 @@ OUT_OF_LINE static enum dispatch_result conclude_claim(struct call *call, enum d
     return result;
 }
 
-enum dispatch_result dispatch_request(struct call *call, struct store_key *key,
-                                      const struct request *request) {
+HOT_PATH enum dispatch_result dispatch_request(struct call *call, struct store_key *key,
+                                               const struct request *request) {
     enum dispatch_result result = dispatch(call, key, request);
     return UNLIKELY(call_claim(call)->is_used) ? conclude_claim(call, result) : result;
 }

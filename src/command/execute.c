@@ -61,9 +61,11 @@ size_t execute_scratch_bytes(const struct call *call) {
     enum { CELL_AND_UNDO_BYTES = 40 };
     unsigned flags = call->command->flags;
     size_t bytes = call->key_count * sizeof *call->keys;
-    if (flags & COMMAND_STORES) return bytes + call->key_count * (sizeof(struct store_write) + STORE_PUT_ALL_BYTES_PER_KEY);
+    if (flags & COMMAND_STORES)
+        return bytes + call->key_count * (sizeof(struct store_write) + STORE_PUT_ALL_BYTES_PER_KEY);
     if (!(flags & COMMAND_WRITES) || flags & COMMAND_SCRIPTING) return bytes;
-    for (size_t i = 1 + call->key_count; i < call->count; i++) bytes += call->arguments[i].length + CELL_AND_UNDO_BYTES;
+    for (size_t i = 1 + call->key_count; i < call->count; i++)
+        bytes += call->arguments[i].length + CELL_AND_UNDO_BYTES;
     return bytes;
 }
 
@@ -98,9 +100,8 @@ bool execute_claim_ahead(const struct call *call, size_t guessed_bytes) {
     return true;
 }
 
-static inline void run_handler(struct call *call) {
+static ALWAYS_INLINE void run_as(struct call *call, struct operation operation) {
     struct executor *executor = call->session->executor;
-    struct operation operation = execute_operation(call);
     executor->claim.reply_is_final = call->command->flags & (COMMAND_HAS_EFFECTS | COMMAND_PUSHES);
     operation_begin(executor, &operation);
     call->command->run(call);
@@ -108,8 +109,15 @@ static inline void run_handler(struct call *call) {
     operation_end(executor, &operation);
 }
 
-void execute_request(struct call *call) {
-    run_handler(call);
+OUT_OF_LINE void execute_request(struct call *call) {
+    run_as(call, execute_operation(call));
+}
+
+HOT_PATH void execute_usual_request(struct call *call) {
+    run_as(call, (struct operation){.name = call->command->name,
+                                    .keys = call->keys,
+                                    .key_count = 1,
+                                    .changes_keys = call->command->flags & COMMAND_WRITES});
 }
 
 /* ---- Inside a transaction ---- */
@@ -124,7 +132,8 @@ static bool acts(const struct call *call) {
 
 /* A write in EXEC may remove an item whose value an earlier reply shares, and then only that reply keeps the
  * value alive. A write cannot be refused for that, so later reads are, once they might do the same. */
-static void claim_shared_values(const struct call *call, const struct reply_mark *before, size_t loose_before) {
+static void claim_shared_values(const struct call *call, const struct reply_mark *before,
+                                size_t loose_before) {
     struct claim *claim = call_claim(call);
     size_t attached_bytes = output_attached_bytes(claim->out);
     if (!(call->command->flags & COMMAND_WRITES)) {
@@ -161,10 +170,10 @@ static void run_nested(struct call *call, execute_gate *gate, void *context) {
     } else if (call_is_scripted(call) && call->key_count == 0 && !(call->command->flags & COMMAND_FAST)) {
         /* It may touch any key, and a script locks only what it comes to. */
         store_lock_all(call->access);
-        run_handler(call);
+        execute_request(call);
         store_unlock(call->access);
     } else {
-        run_handler(call);
+        execute_request(call);
     }
 }
 

@@ -14,9 +14,9 @@ size_t execute_stored_bytes(const struct call *call);
 /* About the most scratch memory that the call takes, as far as its arguments tell. */
 size_t execute_scratch_bytes(const struct call *call);
 
-/* A transaction that has written cannot wait for room any more. So unless max_client_buffers has ample room, it
- * waits before it starts, until it can have what its replies might take. That is a guess from the sizes of its
- * items, made with nothing locked. The last is false if the transaction has to wait. */
+/* A transaction that has written cannot wait for room any more. So unless max_client_buffers has ample room,
+ * it waits before it starts, until it can have what its replies might take. That is a guess from the sizes of
+ * its items, made with nothing locked. The last is false if the transaction has to wait. */
 bool execute_has_ample_room(const struct call *call);
 size_t execute_guess_reply_bytes(const struct call *call);
 bool execute_claim_ahead(const struct call *call, size_t guessed_bytes);
@@ -33,10 +33,13 @@ static inline struct operation execute_operation(const struct call *call) {
 /* Runs the handler of a client's own request, whose keys have been found, as one operation. */
 void execute_request(struct call *call);
 
+/* The same in fewer instructions, for a call that has one key and no blob, and is no script. */
+void execute_usual_request(struct call *call);
+
 /* Asked once a nested command's keys are found. False, after an error, keeps the command from running. */
 typedef bool execute_gate(void *context, const struct call *call);
 
 /* Like execute_request, for a command of EXEC or of a script. Finds its keys, and frees its scratch memory
- * afterwards. If the command falls short of memory it changes nothing, and either gets an error or leaves the whole
- * transaction to be run again. `gate` may be NULL. */
+ * afterwards. If the command falls short of memory it changes nothing, and either gets an error or leaves the
+ * whole transaction to be run again. `gate` may be NULL. */
 void execute_nested(struct call *call, execute_gate *gate, void *context);

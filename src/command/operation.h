@@ -22,7 +22,7 @@ struct operation {
     struct command_slot *timed; /* operation_begin's own */
 };
 
-static inline void operation_begin(struct executor *executor, struct operation *operation) {
+static ALWAYS_INLINE void operation_begin(struct executor *executor, struct operation *operation) {
     if (UNLIKELY(operation->runs_script)) {
         store_lock_for_script(executor->access);
         executor->claim.reply_is_final = false; /* a script may return anything */
@@ -33,7 +33,7 @@ static inline void operation_begin(struct executor *executor, struct operation *
     operation->timed = operation->name ? command_counter_begin(&executor->commands, operation->name) : NULL;
 }
 
-static inline void operation_end(struct executor *executor, const struct operation *operation) {
+static ALWAYS_INLINE void operation_end(struct executor *executor, const struct operation *operation) {
     if (operation->name) command_counter_end(&executor->commands, operation->timed);
     if (UNLIKELY(operation->blob)) store_offer_blob(executor->access, NULL);
     if (operation->key_count || operation->runs_script) store_unlock(executor->access);
@@ -74,12 +74,12 @@ bool operation_must_wait(struct session *session, const struct operation *operat
 /* ---- Waiting for room in max_client_buffers ---- */
 
 /* For a request or a task that fell short, with nothing locked. Takes back what it has replied. If true, the
- * session waits, and runs the request or the task's step again when its turn has come. If false, waiting is of no
- * use: reply with an error that names the limit. */
+ * session waits, and runs the request or the task's step again when its turn has come. If false, waiting is
+ * of no use: reply with an error that names the limit. */
 bool operation_wait_for_room(struct session *session);
 
-/* The same for an operation that has ended. It counts as a call only when it is run again, and its hits and misses
- * count only this time. */
+/* The same for an operation that has ended. It counts as a call only when it is run again, and its hits and
+ * misses count only this time. */
 bool operation_retry(struct session *session, const char *name);
 
 /* After any request that has used the claim. */

@@ -82,7 +82,7 @@ OUT_OF_LINE static bool conclude_claim(const struct memcached_call *call, const 
 }
 
 /* False if the request has to wait for room. */
-static inline bool run(const struct memcached_call *call, struct operation *operation) {
+static ALWAYS_INLINE bool run(const struct memcached_call *call, struct operation *operation) {
     enum memcached_action action = call->request->action;
     atomic_store_explicit(&call->session->client.last_command, operation->name, memory_order_relaxed);
     if (handlers[action].is_meta && !call->request->is_binary)
@@ -110,7 +110,7 @@ OUT_OF_LINE static bool execute_with_care(const struct memcached_call *call, str
     return has_run;
 }
 
-bool memcached_execute(const struct memcached_call *call, struct bytes *value) {
+HOT_PATH bool memcached_execute(const struct memcached_call *call, struct bytes *value) {
     if (UNLIKELY(call->request->consumed >= BLOB_WORTH_HOLDING_BYTES) ||
         service_throttles_writes(call->executor->service))
         return execute_with_care(call, value);

@@ -213,6 +213,15 @@ OUT_OF_LINE static bool watch_upload(struct connection *connection, int64_t *del
     return true;
 }
 
+/* Whether the connection held nothing before this turn, holds nothing now, and is watched for input alone.
+ * Then there is nothing to keep, to charge or to watch for, which is how most turns end. */
+static inline bool is_at_rest(const struct connection *connection) {
+    const struct output *output = &connection->output;
+    return input_is_empty(&connection->input) && !output->text.memory && !output->text.failed &&
+           !output->attachments && !connection->transport.tls && watcher_only_reads(&connection->watcher) &&
+           session_holds_nothing(&connection->session);
+}
+
 bool serving_run(struct connection *connection, struct bytes fresh) {
     struct input *input = &connection->input;
     struct session_turn turn = {
@@ -233,6 +242,7 @@ bool serving_run(struct connection *connection, struct bytes fresh) {
             connection->worker->executor.claim.claimed_bytes || is_crowded(connection))
             break;
     }
+    if (LIKELY(status == SESSION_IDLE && turn.input.bytes.length == 0 && is_at_rest(connection))) return true;
     if (input_keep(input, connection->worker, turn.input.bytes, status == SESSION_IDLE) &&
         status == SESSION_IDLE)
         status = SESSION_BUSY;

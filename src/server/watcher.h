@@ -21,3 +21,7 @@ void watcher_destroy(struct watcher *watcher);
 /* Both are false when memory is short. A delay of STORE_NEVER stops the timer. */
 bool watcher_watch(struct watcher *watcher, bool input, bool output);
 bool watcher_set_timer(struct watcher *watcher, int64_t delay_ms);
+
+static inline bool watcher_only_reads(const struct watcher *watcher) {
+    return watcher->is_reading && !watcher->is_writing && !watcher->timer_is_set;
+}

@@ -53,9 +53,9 @@ static inline void batch_consume(struct session_turn *turn, size_t bytes) {
 /* Whether the requests that were parsed ahead must wait, and be parsed again. */
 static inline bool batch_must_end(const struct session *session, const struct session_turn *turn,
                                   size_t reply_end) {
-    return UNLIKELY(session->task || session->awaited_bytes || session->closing ||
-                    session_has_mail(session) || reply_end >= turn->pause_at_bytes || turn->out->failed ||
-                    turn->is_over || executor_options_are_old(session->executor));
+    return UNLIKELY(session->task || session->closing || session_has_mail(session) ||
+                    reply_end >= turn->pause_at_bytes || turn->out->failed || turn->is_over ||
+                    executor_options_are_old(session->executor));
 }
 
 static inline bool batch_should_time(const struct executor *executor, enum timing timing,
@@ -124,7 +124,7 @@ static ALWAYS_INLINE enum session_status batch_run(struct session *session, stru
             turn->is_over = store_now_ns(executor->access) >= turn->ends_ns;
         }
         if (LIKELY(timing != TIMING_POSTPONED)) batch_consume(turn, plan.requests[i].consumed);
-        if (batch_must_end(session, turn, reply_end)) {
+        if (UNLIKELY(timing == TIMING_POSTPONED) || batch_must_end(session, turn, reply_end)) {
             steps->rewind(session);
             return SESSION_BUSY;
         }

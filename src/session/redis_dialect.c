@@ -16,18 +16,17 @@ struct batch {
     struct failure error;
 };
 
-/* NULL unless the request names exactly one key. An entry in a script's KEYS may be too long to be one. */
+/* NULL unless the request names exactly one key. */
 static const struct bytes *only_key(const struct command *command, const struct request *request) {
     const struct bytes *words = request->arguments;
     if (!command || request->count < 2) return NULL;
-    if (request->count == 2) return command->keys.first == 1 ? &words[1] : NULL;
-    if (command->keys.first == 1)
-        return command->keys.last == 1 && !(command->flags & COMMAND_HAS_DESTINATION) ? &words[1] : NULL;
+    if (LIKELY(command->keys.first == 1)) {
+        bool has_one =
+            request->count == 2 || (command->keys.last == 1 && !(command->flags & COMMAND_HAS_DESTINATION));
+        return has_one ? &words[1] : NULL;
+    }
     bool is_script = command->keys.first == 3 && command->flags & COMMAND_COUNTED_KEYS;
-    return is_script && request->count > 3 && bytes_equal(words[2], bytes_of("1")) &&
-                   words[3].length <= MAX_KEY_BYTES
-               ? &words[3]
-               : NULL;
+    return is_script && request->count > 3 && bytes_equal(words[2], bytes_of("1")) ? &words[3] : NULL;
 }
 
 /* There was no room for the request's arguments. */

@@ -27,6 +27,13 @@ enum session_status session_run(struct session *session, struct session_turn *tu
  * its turn has claimed. Call it after session_run, before the executor runs another session. */
 void session_charge(struct session *session, size_t buffer_bytes);
 
+/* After a turn that ended with SESSION_IDLE: whether session_charge can be left out, if the connection has no
+ * buffers either. */
+static inline bool session_holds_nothing(const struct session *session) {
+    return !session->transaction && !session->client.subscriber && !session_claim(session)->is_used &&
+           counter_read(&session->client.held_bytes) == 0;
+}
+
 /* Whether idle_timeout applies: not while it waits for the server. */
 bool session_may_idle_out(const struct session *session);
 
