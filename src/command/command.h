@@ -20,11 +20,10 @@ enum command_flag {
     COMMAND_STORES = 1 << 10,         /* its arguments become whole items */
     COMMAND_PUSHES = 1 << 11,         /* answers with pushes, which CLIENT REPLY does not hold back */
     COMMAND_SCRIPTING = 1 << 12, /* runs inside store_lock_for_script, and its keys are not locked ahead */
-    COMMAND_KEEPS_CACHING = 1 << 13, /* does not use up a CLIENT CACHING */
-    COMMAND_LONG_READ = 1 << 14,     /* changes nothing, and its reply may have any length */
-    COMMAND_ADDS_NOTHING = 1 << 15,  /* a write that only removes data or changes a deadline */
-    COMMAND_ACTS = 1 << 16,          /* changes something other than keys, as PUBLISH and CONFIG SET do */
-    COMMAND_HAS_DESTINATION = 1 << 17, /* its second key is copy_destination, perhaps in another database */
+    COMMAND_KEEPS_CACHING = 1 << 13,   /* does not use up a CLIENT CACHING */
+    COMMAND_ADDS_NOTHING = 1 << 14,    /* a write that only removes data or changes a deadline */
+    COMMAND_ACTS = 1 << 15,            /* changes something other than keys, as PUBLISH and CONFIG SET do */
+    COMMAND_HAS_DESTINATION = 1 << 16, /* its second key is copy_destination, perhaps in another database */
     COMMAND_HAS_EFFECTS = COMMAND_WRITES | COMMAND_ACTS,
 };
 

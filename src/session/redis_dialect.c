@@ -1,7 +1,7 @@
 /* The dialects of the main port and of redis_port: requests, as lines or RESP, to commands. */
 #include "command/dispatch.h"
-#include "command/lookup.h"
 #include "command/operation.h"
+#include "command/table.h"
 #include "command/transaction.h"
 #include "protocol/parser.h"
 #include "session/batch.h"

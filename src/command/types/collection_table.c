@@ -13,7 +13,7 @@ const struct command hash_commands[] = {
      "Like HSET, but answers OK.", "HMSET user name Ada plan annual", NULL},
     {"hget", command_hget, 3, READ, ONE_KEY, "key field",
      "A field's value, or null.", "HGET user name", NULL},
-    {"hmget", command_hmget, -3, LONG_READ, ONE_KEY, "key field [field ...]",
+    {"hmget", command_hmget, -3, READ, ONE_KEY, "key field [field ...]",
      "The values of several fields.", "HMGET user name plan", NULL},
     {"hgetall", command_hgetall, 2, SLOW_READ, ONE_KEY, "key",
      "All fields and values, as a map.", "HGETALL user", NULL},
