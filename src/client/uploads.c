@@ -19,7 +19,7 @@ void uploads_destroy(struct uploads *uploads) {
     pthread_mutex_destroy(&uploads->mutex);
 }
 
-/* With the mutex held, as are the next four. */
+/* This function and the next four run with the mutex held. */
 static struct upload_claim *first_in_queue(const struct uploads *uploads, bool only_modest) {
     LIST_EACH(link, &uploads->queue) {
         struct upload_claim *claim = CONTAINER_OF(link, struct upload_claim, link);
@@ -28,6 +28,7 @@ static struct upload_claim *first_in_queue(const struct uploads *uploads, bool o
     return NULL;
 }
 
+/* Takes `served` out of the queue, and wakes the uploads that may now have their turn. */
 static void let_next_try(struct uploads *uploads, struct upload_claim *served) {
     if (served->is_queued) {
         list_remove(&served->link);

@@ -81,7 +81,7 @@ void write_wait_end(struct write_wait *wait) {
 static enum session_status step_wait(struct session *session, struct task *task, struct session_turn *turn) {
     enum session_status status =
         write_wait_poll(session->executor, CONTAINER_OF(task, struct write_wait, task), &turn->wake_at_ms);
-    session->has_waited_to_write = session->needs_room_after_waiting = status == SESSION_IDLE;
+    session->has_waited_to_write = session->had_waited_to_write = status == SESSION_IDLE;
     return status;
 }
 

@@ -7,7 +7,8 @@ void session_wake(void *session) {
     client->wake(client);
 }
 
-/* A stranger may not write to the log, and may have typed the password by itself. */
+/* A client without the password may not write to the log. Its unknown word may even be the password, typed
+ * without AUTH. */
 void session_note_unknown_command(const struct session *session, const char *parent, struct bytes word) {
     struct executor *executor = session->executor;
     executor_count(executor, SERVICE_UNKNOWN_COMMANDS, 1);

@@ -38,7 +38,7 @@ struct task {
     struct reply reply;
     size_t held_bytes;
     bool is_muted;        /* what it writes is dropped */
-    bool ends_by_itself;  /* and soon, so reading ahead for it would only fill memory */
+    bool ends_by_itself;  /* it will end soon, so reading further requests would only fill memory */
     bool outlives_client; /* what the client sent before it hung up still runs */
 };
 
@@ -66,10 +66,10 @@ struct session {
     bool mimics_redis; /* it came in on redis_port */
     bool is_local;     /* the client is on loopback or a Unix socket */
     bool authenticated;
-    bool has_waited_to_write;      /* so its next request does not wait again; see operation_must_wait */
-    bool needs_room_after_waiting; /* that request may fall short of room, and should not wait anew then */
-    bool has_counted_lookups;      /* of its next request, in an attempt that fell short */
-    bool closing;                  /* after the reply that is being written */
+    bool has_waited_to_write; /* so its next request does not wait again; see operation_must_wait */
+    bool had_waited_to_write; /* restores the flag above, if that request then has to wait for room as well */
+    bool has_counted_lookups; /* of its next request, in an attempt that fell short */
+    bool closing;             /* after the reply that is being written */
     struct client client;
 };
 
@@ -96,7 +96,8 @@ static inline struct claim *session_claim(const struct session *session) {
     return &session->executor->claim;
 }
 
-/* Counts it, and logs it if it is new. `parent` is the command whose subcommand it would be, or empty. */
+/* Counts an unknown command, and logs it if it is new. `parent` is the command whose subcommand it would be,
+ * or empty. */
 void session_note_unknown_command(const struct session *session, const char *parent, struct bytes word);
 
 /* A wake callback for the store and for persistence; `session` is the context. */

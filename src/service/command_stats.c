@@ -7,7 +7,8 @@
 #include "base/clock.h"
 
 enum {
-    /* A command is timed about once in this much of its own time, and more often while it is new. */
+    /* A stride covers about this much of a command's running time. It is shorter while there have been few
+       calls. */
     NS_PER_TIMING = 50000,
     CALLS_PER_STRIDE = 64,
     LONGEST_STRIDE = 512,
@@ -103,7 +104,8 @@ static struct error_total code_of(struct bytes error) {
     return total;
 }
 
-/* With the mutex held. The last place is kept for ERR, which stands for all the codes that find none. */
+/* With the mutex held. The last entry is kept for ERR, under which any code counts once the others are taken.
+ */
 static void count_error(struct command_stats *stats, struct bytes error) {
     struct error_total wanted = code_of(error);
     for (;;) {
@@ -176,7 +178,7 @@ static bool map_slots(struct command_counter *counter) {
     return true;
 }
 
-/* NULL if it is not counted. */
+/* NULL while counting is off, or when there is no memory or no free slot. */
 static struct command_slot *find_slot(struct command_counter *counter, const char *name) {
     if (!counter->is_on || !name || (!counter->slots && !map_slots(counter))) return NULL;
     for (size_t step = 0; step < COMMAND_SLOTS; step++) {
@@ -187,7 +189,7 @@ static struct command_slot *find_slot(struct command_counter *counter, const cha
     return NULL;
 }
 
-/* The time between two readings is what a reading takes, and no part of the command's. */
+/* Reads the clock twice to learn how long a reading takes, and leaves that time out of the command's. */
 static struct command_slot *start_timing(struct command_slot *slot) {
     int64_t first_ns = clock_monotonic_ns(), second_ns = clock_monotonic_ns();
     slot->started_ns = second_ns + (second_ns - first_ns);
@@ -204,7 +206,7 @@ OUT_OF_LINE struct command_slot *command_counter_begin_slowly(struct command_cou
     uint64_t usual_ns = counter_read(&slot->figures[COMMAND_NS]) / calls;
     uint64_t stride =
         size_min(size_min(calls / CALLS_PER_STRIDE, NS_PER_TIMING / (usual_ns + 1)), LONGEST_STRIDE);
-    /* Uneven, or it would always be the same request of a pipeline. */
+    /* With a constant stride, the timed call could be at the same position in every pipeline. */
     slot->stride = 1 + stride / 2 + (calls * GOLDEN_RATIO >> 32) % (stride + 1);
     slot->next_timed_call = calls + slot->stride;
     return start_timing(slot);
@@ -224,7 +226,8 @@ OUT_OF_LINE void command_counter_add_time(struct command_slot *slot) {
 
 void command_counter_take_back(struct command_counter *counter, const char *name) {
     struct command_slot *slot = find_slot(counter, name);
-    if (slot && counter_read(&slot->figures[COMMAND_CALLS])) counter_add(&slot->figures[COMMAND_CALLS], (uint64_t)-1);
+    if (slot && counter_read(&slot->figures[COMMAND_CALLS]))
+        counter_add(&slot->figures[COMMAND_CALLS], (uint64_t)-1);
 }
 
 void command_counter_reject(struct command_counter *counter, const char *name) {

@@ -1,5 +1,8 @@
-/* Calls, errors and time for each command, and the errors by their code. Each thread counts for itself. A
- * quick command is timed only now and then, for reading the clock would take longer than running it. */
+/* The figures of INFO commandstats and errorstats: calls, failures and time for each command, and errors by
+ * their code. Each thread counts for itself, and a report adds the threads up.
+ *
+ * Reading the clock takes longer than running a quick command. So only one call in a "stride" of them is
+ * timed, and its time is multiplied by the stride. */
 #pragma once
 
 #include "base/buffer.h"
@@ -30,21 +33,22 @@ struct error_total {
     uint64_t count;
 };
 
-/* Of the whole service. Nothing else is locked while the mutex is held. */
+/* Shared by all threads. Nothing else is locked while the mutex is held. */
 struct command_stats {
     pthread_mutex_t mutex;
     struct list counters;
-    struct buffer
-        offsets;          /* of struct command_total: what stopped threads had counted, less what was reset */
+    /* Of struct command_total: what threads that have stopped had counted, less the counts at the last reset.
+     */
+    struct buffer offsets;
     struct buffer errors; /* of struct error_total */
 };
 
-/* One thread's. */
+/* One thread's counts. */
 struct command_counter {
-    struct command_slot *slots; /* NULL while it is off, or has counted nothing */
-    struct command_slot *running;
+    struct command_slot *slots;   /* NULL while it is off, or has counted nothing */
+    struct command_slot *running; /* an error counts as a failure of this command */
     bool is_on;
-    struct command_slot *mapping;
+    struct command_slot *mapping; /* the slots, also while counting is off */
     struct command_stats *stats;
     /* For a client's replies, and for those that only a script sees. */
     struct error_listener errors, script_errors;
@@ -77,7 +81,7 @@ static inline size_t command_home_slot(const char *name) {
 struct command_slot *command_counter_begin_slowly(struct command_counter *counter, const char *name);
 void command_counter_add_time(struct command_slot *slot);
 
-/* Counts a call. What it gives is for command_counter_end. */
+/* Counts a call. Returns its slot if this call is timed, and else NULL; pass that to command_counter_end. */
 static inline struct command_slot *command_counter_begin(struct command_counter *counter, const char *name) {
     if (UNLIKELY(!counter->slots)) return counter->is_on ? command_counter_begin_slowly(counter, name) : NULL;
     struct command_slot *slot = &counter->slots[command_home_slot(name)];
@@ -90,7 +94,7 @@ static inline struct command_slot *command_counter_begin(struct command_counter 
     return NULL;
 }
 
-/* The same for more work on a call that has been counted. */
+/* Like command_counter_begin, for a later slice of a call that has been counted. It is always timed. */
 struct command_slot *command_counter_resume(struct command_counter *counter, const char *name);
 
 static inline void command_counter_end(struct command_counter *counter, struct command_slot *timed) {
@@ -104,5 +108,5 @@ void command_counter_take_back(struct command_counter *counter, const char *name
 /* A request that was refused before it ran. */
 void command_counter_reject(struct command_counter *counter, const char *name);
 
-/* An error that starts with its code. The command that is running has failed. */
+/* Counts an error, which starts with its code, and a failure of the running command. */
 void command_counter_fail(struct command_counter *counter, struct bytes error);

@@ -73,7 +73,8 @@ void executor_stop(struct executor *executor) {
     executor->access = NULL;
 }
 
-/* Every thread that sees the moment pass waits here, so none reads or writes between it and the clearing. */
+/* Every thread that finds the flush due waits here for the locks. So no command sees an item after the moment
+ * of the flush, and the flush removes none that was written after it. */
 static void flush_if_due(struct executor *executor) {
     store_lock_all(executor->access);
     if (executor->service->flush_at_ms <= store_now_ms(executor->access)) {

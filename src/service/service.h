@@ -36,11 +36,11 @@ struct service_options {
     uint16_t port, redis_port;
 };
 
-/* The way to the settings; see live_settings.h. Any thread may call. */
+/* How commands read and change the settings; live_settings.h implements it. Any thread may call. */
 struct settings_port {
     void (*each)(struct settings_port *port,
                  void (*visit)(void *context, const char *name, struct bytes value), void *context);
-    /* Sets all the names to their values, which alternate in `pairs`, or none of them. */
+    /* `pairs` holds names and values in turn. Changes all of those settings, or none. */
     bool (*set)(struct settings_port *port, struct store_access *access, const struct bytes *pairs,
                 size_t pair_count, struct failure *failure);
 };
@@ -98,7 +98,7 @@ struct service {
     struct slowlog slowlog;
     struct broker broker;
 
-    struct scripts *_Atomic scripts; /* command/server/scripts.c makes it for the first script */
+    struct scripts *_Atomic scripts; /* command/server/scripts.c creates this when the first script comes */
     void (*destroy_scripts)(struct scripts *scripts);
 };
 
@@ -107,7 +107,7 @@ void service_init(struct service *service, struct store *store, struct settings_
 /* After every executor has stopped. */
 void service_destroy(struct service *service);
 
-/* Whether the disk is behind with the changes, so that whoever can should wait before making more. */
+/* Whether the disk has fallen behind the change log. Every write that is able to wait should do so then. */
 static inline bool service_throttles_writes(const struct service *service) {
     return UNLIKELY(service->persist) && throttle_is_engaged(persist_throttle(service->persist));
 }
@@ -141,13 +141,15 @@ static inline bool executor_options_are_old(const struct executor *executor) {
 }
 
 /* Reads the clock, and the options if they have changed, and runs a flush that is due. Returns the time.
- * With nothing locked, or everything. */
+ * Call it with no shard locked, or with all of them. */
 int64_t executor_tick(struct executor *executor);
 
-/* Has database 0 cleared at that moment, or now if it has passed, in place of any flush still to come. */
+/* For memcached's delayed flush_all. Database 0 is cleared at `at_ms`, or now if that has passed. This
+ * replaces any flush that was still to come. */
 void executor_flush_at(struct executor *executor, int64_t at_ms);
 
-/* For freeing the scratch memory of one command in a transaction, which would otherwise last as long as the batch. */
+/* For freeing the scratch memory of one command in a transaction, which would otherwise last as long as the
+ * batch. */
 struct scratch_mark {
     struct request_arena arena;
     size_t claimed_bytes;

@@ -101,7 +101,7 @@ OUT_OF_LINE static enum session_status await_room(struct session *session, struc
     claim->is_used = true;
     session->executor->lookups_before_rerun = store_get_lookups(session->executor->access);
     session->awaited_bytes = 0;
-    session->has_waited_to_write = session->needs_room_after_waiting;
+    session->has_waited_to_write = session->had_waited_to_write;
     return SESSION_IDLE;
 }
 
@@ -113,7 +113,7 @@ OUT_OF_LINE static bool end_claims(struct session *session, const struct session
     claim_end_try(claim, session->awaited_bytes > 0 && output_written_bytes(turn->out) == 0);
     if (session->awaited_bytes) return true;
     session->has_counted_lookups = false;
-    session->needs_room_after_waiting = false;
+    session->had_waited_to_write = false;
     return claim->claimed_bytes > session->executor->options.max_client_buffers / LARGE_CLAIM_SHARE;
 }
 
