@@ -20,6 +20,7 @@ OUT_OF_LINE void survey_shards(const struct store_access *access, struct survey 
             continue;
         }
         for (size_t queue = 0; queue < QUEUE_COUNT; queue++) {
+            if (UNLIKELY(pins_have_spent(&access->pins, number, (enum queue_id)queue))) continue;
             uint64_t bytes = counter_read(&summary->queue_bytes[queue]);
             uint64_t stamp = counter_read(&summary->head_stamps[queue]);
             survey->sizes.bytes[queue] += bytes;
@@ -51,6 +52,18 @@ static enum queue_id pick_queue(const struct store_access *access, const struct 
     return open.bytes[QUEUE_PROBATION] ? QUEUE_PROBATION : QUEUE_MAIN;
 }
 
+static unsigned number_of(const struct store_access *access, const struct shard *shard) {
+    return (unsigned)(shard - access->store->shards);
+}
+
+static enum queue_id pick_queue_in(const struct store_access *access, const struct shard *shard,
+                                   struct eviction_effort *effort) {
+    effort->stays_in_one_shard = true;
+    for (enum queue_id queue = 0; queue < QUEUE_COUNT; queue++)
+        effort->avoids[queue] |= pins_have_spent(&access->pins, number_of(access, shard), queue);
+    return pick_queue(access, &shard->sizes, shard->policy.probation_target_bytes, effort);
+}
+
 /* Moves a pinned record to the tail. Once every pinned key could have come by twice with no eviction in
  * between, the queue holds nothing else, and is avoided. */
 static void spare_pinned(struct store_access *access, struct shard *shard, enum queue_id queue,
@@ -58,15 +71,24 @@ static void spare_pinned(struct store_access *access, struct shard *shard, enum 
     /* A record without a stamp has its segment's age, so it must go to a new segment to become young. */
     segments_holder(&shard->segments, *ref.slot)->is_closed |= !(record_has_field(ref.at, FIELD_STAMP));
     bool moved = shard_requeue(shard, &ref, hash, QUEUE_MAIN, ++access->stamp);
-    if (moved && ++effort->pinned_moves <= 2 * pins_most(&access->pins)) return;
+    size_t pinned =
+        size_min(pins_most(&access->pins), effort->stays_in_one_shard ? shard->sizes.items : SIZE_MAX);
+    if (moved && ++effort->pinned_moves <= 2 * pinned) return;
     effort->avoids[queue] = true;
     effort->pinned_moves = 0;
+    if (!moved) return;
+    pins_mark_spent(&access->pins, number_of(access, shard), queue);
+    for (unsigned i = 0; !effort->stays_in_one_shard && i < access->step.held_count; i++)
+        pins_mark_spent(&access->pins, access->step.held[i], queue);
 }
 
 /* True if the policy has moved the record to the tail of a queue. */
 static bool gets_second_chance(struct store_access *access, struct shard *shard, enum queue_id queue,
                                struct slot_ref ref, uint64_t hash, struct eviction_effort *effort) {
-    uint8_t state = effort->moves < MOST_MOVES ? record_policy_state(ref.at) : 0;
+    /* In a spent queue the item would be out of reach until the step ends. */
+    bool may_move =
+        effort->moves < MOST_MOVES && !pins_have_spent(&access->pins, number_of(access, shard), QUEUE_MAIN);
+    uint8_t state = may_move ? record_policy_state(ref.at) : 0;
     struct placement verdict =
         policy_judge(&shard->policy, &shard->sizes, queue == QUEUE_MAIN ? queue : QUEUE_PROBATION, state,
                      hash, record_weight(ref.at));
@@ -160,7 +182,7 @@ bool evict_oldest(struct store_access *access, struct survey *survey, struct evi
 }
 
 bool evict_from(struct store_access *access, struct shard *shard, struct eviction_effort *effort) {
-    enum queue_id queue = pick_queue(access, &shard->sizes, shard->policy.probation_target_bytes, effort);
+    enum queue_id queue = pick_queue_in(access, shard, effort);
     if (queue != QUEUE_COUNT) judge_head_segment(access, shard, queue, effort);
     return queue != QUEUE_COUNT;
 }
@@ -181,8 +203,7 @@ static bool evict_one_item_from(struct store_access *access, struct shard *shard
     if (access->store->budget.policy == EVICTION_ADAPTIVE) shard_fit_ghost_queue(shard);
     struct eviction_effort effort = {0};
     for (;;) {
-        enum queue_id queue =
-            pick_queue(access, &shard->sizes, shard->policy.probation_target_bytes, &effort);
+        enum queue_id queue = pick_queue_in(access, shard, &effort);
         if (queue == QUEUE_COUNT) return false;
         if (judge_head(access, shard, queue, &effort)) return true;
     }

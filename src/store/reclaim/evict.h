@@ -5,9 +5,8 @@
 
 #include "store/shard/state.h"
 
-/* What the shards have last published of themselves, summed up. Shards that another thread holds are left
- * out.
- */
+/* What the shards have last published of themselves, summed up. It leaves out the shards that another thread
+ * holds, and the queues that are spent (pins.h). */
 struct survey {
     struct queue_sizes sizes;
     size_t probation_target_bytes;
@@ -24,6 +23,7 @@ struct eviction_effort {
     size_t pinned_moves; /* pinned records that it has passed since the last eviction */
     size_t kept_moves;
     bool avoids[QUEUE_COUNT];
+    bool stays_in_one_shard;
     bool spares_everything; /* only what costs no item may be freed */
 };
 

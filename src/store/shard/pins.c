@@ -1,6 +1,7 @@
 #include "store/shard/pins.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "base/arithmetic.h"
 #include "base/compiler.h"
@@ -87,6 +88,7 @@ void pins_set_keys(struct pins *pins, const struct store_key *keys, size_t count
 void pins_clear(struct pins *pins) {
     pins_drop_latest(pins);
     pins->key_count = 0;
+    if (pins->set.count > 0) memset(pins->spent, 0, sizeof pins->spent);
     hash_set_clear(&pins->set);
 }
 

@@ -4,6 +4,7 @@
  * millions of them, so they go into a set whose memory is bounded. */
 #pragma once
 
+#include "store/eviction/policy.h"
 #include "store/item.h"
 
 enum { HASH_SET_INLINE_SLOTS = 16 };
@@ -38,6 +39,9 @@ struct pins {
     size_t key_count;
     size_t most_bytes; /* of the set */
     struct hash_set set;
+    /* For each queue, a bit for each shard in which that queue is spent: eviction has found only pinned items
+     * there. Finding out takes a walk over them all, which a step must not repeat for each of its writes. */
+    uint64_t spent[QUEUE_COUNT][STORE_STRIPES / 64];
 };
 
 /* For the only key of a command. */
@@ -65,6 +69,15 @@ void pins_clear(struct pins *pins);
 void pins_gather(struct pins *pins);
 
 bool pins_hold(struct pins *pins, uint64_t hash);
+
+/* Only for a shard that stays locked as long as the pins last. */
+static inline void pins_mark_spent(struct pins *pins, unsigned shard_number, enum queue_id queue) {
+    if (pins->set.count > 0) pins->spent[queue][shard_number / 64] |= (uint64_t)1 << (shard_number % 64);
+}
+
+static inline bool pins_have_spent(const struct pins *pins, unsigned shard_number, enum queue_id queue) {
+    return pins->set.count > 0 && pins->spent[queue][shard_number / 64] >> (shard_number % 64) & 1;
+}
 
 /* At least the number of pinned keys. */
 static inline size_t pins_most(const struct pins *pins) {
