@@ -87,6 +87,19 @@ static struct amount allowance_for(const struct store_access *access, const stru
     return allowance;
 }
 
+static int64_t promised_to_others(const struct store_access *access) {
+    return access->store->promised_bytes - access->transaction.promised_bytes;
+}
+
+/* The transaction has grown by `growth_bytes` in all, so that much of its demand is counted in the usage. */
+static void redeem_promise(struct store_access *access, int64_t growth_bytes) {
+    struct transaction_state *transaction = &access->transaction;
+    int64_t left = amount_max(transaction->demand_bytes - growth_bytes, 0);
+    if (LIKELY(left >= transaction->promised_bytes)) return;
+    access->store->promised_bytes -= transaction->promised_bytes - left;
+    transaction->promised_bytes = left;
+}
+
 static enum store_result refuse(struct store_access *access, enum store_result result) {
     if (access->transaction.is_open) access->transaction.refusal = result;
     access->load.has_overflowed |= access->load.is_running && result != STORE_NO_MEMORY;
@@ -100,10 +113,15 @@ static bool fits_in_limit(const struct budget *budget, size_t bytes, int64_t all
 }
 
 /* The weight of the evictable items that are pinned. It misses those in a shard that another thread holds,
- * and all of them if they are too many to list. */
-static size_t weigh_pinned(struct store_access *access) {
+ * and all of them if they are too many to list.
+ *
+ * Weighing costs a lookup for each pin. A transaction may make thousands of large writes, so after its first
+ * write it weighs only when that is cheap beside the write. The ceiling stops the transaction in any case. */
+static size_t weigh_pinned(struct store_access *access, size_t write_bytes) {
+    enum { WRITE_BYTES_PER_LOOKUP = 256 };
     size_t weight = 0, next = 0;
     pins_gather(&access->pins);
+    if (access_must_finish(access) && access->pins.set.count > write_bytes / WRITE_BYTES_PER_LOOKUP) return 0;
     for (uint64_t hash = 0; (hash = hash_set_next(&access->pins.set, &next));) {
         struct shard *shard = store_shard(access->store, hash);
         const uint8_t *at = lock_try(access, shard) ? shard_find_hash(shard, hash).at : NULL;
@@ -138,7 +156,8 @@ static bool fits_after_evicting(struct store_access *access, const struct need *
     const struct budget *budget = &access->store->budget;
     if (need->growth_bytes <= SMALL_WRITE_BYTES || !budget->may_evict || !budget->max_memory) return true;
     int64_t kept = budget->is_volatile ? (int64_t)measure_kept(access->store) + need->usage.kept_charge : 0;
-    size_t pinned = size_excess(weigh_pinned(access), need->replaced_evictable_bytes);
+    size_t pinned =
+        size_excess(weigh_pinned(access, (size_t)need->growth_bytes), need->replaced_evictable_bytes);
     return fits_in_limit(budget, (size_t)amount_max(kept, 0) + pinned + need->evictable_bytes,
                          allowance.bytes);
 }
@@ -158,8 +177,8 @@ static bool reserve_kept(struct store_access *access, struct need *need, struct 
     /* A load is judged by its memory alone: the files may come from settings that charged less. */
     if (budget->max_memory && need->growth_bytes > 0 && need->usage.kept_charge > 0 &&
         !access->load.is_running) {
-        if (!add_up_to(&store->kept_charge, need->usage.kept_charge, budget->quota_bytes + allowance.bytes))
-            return false;
+        int64_t most = budget->quota_bytes + allowance.bytes - promised_to_others(access);
+        if (!add_up_to(&store->kept_charge, need->usage.kept_charge, most)) return false;
         need->reserved.kept_charge = need->usage.kept_charge;
     }
     if (budget->max_items && need->usage.items > 0) {
@@ -207,16 +226,17 @@ bool admission_is_certain(const struct store_access *access, struct amount amoun
     int64_t kept = amount.bytes > SMALL_WRITE_BYTES && budget->is_volatile && budget->max_memory
                        ? amount_max((int64_t)measure_kept(store), store->kept_charge)
                        : store->kept_charge;
-    return (!budget->max_memory || kept + bytes <= most) &&
+    return (!budget->max_memory || kept + promised_to_others(access) + bytes <= most) &&
            (!budget->max_items || store->kept_items + amount.items <= budget->max_items);
 }
 
 /* ---- Transactions ---- */
 
 /* How far the kept items are past their limits, which only transactions and new limits can cause. */
-static struct amount debt_of(const struct store *store) {
+static struct amount debt_of(const struct store *store, int64_t promised_bytes) {
     const struct budget *budget = &store->budget;
-    return (struct amount){budget->max_memory ? store->kept_charge - budget->quota_bytes : -UNBOUNDED,
+    return (struct amount){budget->max_memory ? store->kept_charge + promised_bytes - budget->quota_bytes
+                                              : -UNBOUNDED,
                            budget->max_items ? store->kept_items - budget->max_items : -UNBOUNDED};
 }
 
@@ -228,37 +248,42 @@ bool store_has_room_for(const struct store_access *access, size_t bytes, size_t 
 }
 
 static enum store_result judge_transaction(struct store_access *access, struct amount demand,
-                                           struct amount half) {
+                                           struct amount half, struct amount debt) {
     const struct budget *budget = &access->store->budget;
-    struct amount debt = debt_of(access->store);
     struct need need = {.growth_bytes = demand.bytes, .evictable_bytes = (size_t)demand.bytes};
     if (!fits_in_limit(budget, (size_t)demand.bytes, half.bytes)) return STORE_TOO_LARGE;
     if (demand.bytes > half.bytes && !fits_after_evicting(access, &need, half))
         return budget_keeps_any(budget) ? STORE_FULL : STORE_TOO_LARGE;
     if (!budget->counts_kept) return STORE_OK;
     bool is_in_debt = debt.bytes > 0 || debt.items > 0;
-    /* Under a volatile policy the demand may or may not be kept. What is certain is only that it is pinned.
-     */
-    struct amount kept = budget->may_evict ? (struct amount){0, demand.items} : demand;
-    return (is_in_debt && demand.items > 0) || debt.bytes + kept.bytes > half.bytes ||
-                   debt.items + kept.items > half.items
+    return (is_in_debt && demand.items > 0) || debt.bytes + demand.bytes > half.bytes ||
+                   debt.items + demand.items > half.items
                ? STORE_FULL
                : STORE_OK;
 }
 
 /* Half of the overdraft may be in use already, or be spoken for by the demand. The other half is then left
- * for whatever the transaction adds beyond its demand. */
+ * for whatever the transaction adds beyond its demand.
+ *
+ * An admitted transaction adds its demand without further checks. So a large demand is promised to it, and
+ * other threads can neither take that room meanwhile nor be admitted for it too. */
 enum store_result store_admit_transaction(struct store_access *access, size_t bytes, size_t items) {
-    struct amount overdraft = access->store->budget.overdraft,
-                  half = {overdraft.bytes / 2, overdraft.items / 2};
+    struct store *store = access->store;
+    struct amount half = {store->budget.overdraft.bytes / 2, store->budget.overdraft.items / 2};
     struct amount demand = {(int64_t)bytes, (int64_t)items};
-    enum store_result result = judge_transaction(access, demand, half);
-    while (result == STORE_FULL && !access->store->budget.may_evict &&
-           reclaim_expired(access, EXPIRED_PER_SLICE))
-        result = judge_transaction(access, demand, half);
-    if (result == STORE_OK)
-        access->transaction.credit = (struct amount){demand.bytes + half.bytes, demand.items + half.items};
-    return result;
+    int64_t promise = store->budget.counts_kept && bytes > SMALL_WRITE_BYTES ? demand.bytes : 0;
+    for (;;) {
+        int64_t promised = store->promised_bytes;
+        enum store_result result = judge_transaction(access, demand, half, debt_of(store, promised));
+        if (result == STORE_FULL && !store->budget.may_evict && reclaim_expired(access, EXPIRED_PER_SLICE))
+            continue;
+        if (result != STORE_OK) return result;
+        if (!promise || atomic_compare_exchange_weak(&store->promised_bytes, &promised, promised + promise))
+            break;
+    }
+    access->transaction.demand_bytes = access->transaction.promised_bytes = promise;
+    access->transaction.credit = (struct amount){demand.bytes + half.bytes, demand.items + half.items};
+    return STORE_OK;
 }
 
 /* ---- Making room ---- */
@@ -365,6 +390,7 @@ void admission_pay_back(struct store_access *access) {
     struct store *store = access->store;
     struct amount growth = access->transaction.growth;
     bool was_short = access->transaction.has_nothing_to_evict;
+    redeem_promise(access, access->transaction.demand_bytes);
     access->transaction = (struct transaction_state){0};
     access->admission.nothing_free_at_ms = -1; /* what was pinned may be evicted now */
     if (!was_short || !store->budget.may_evict) return;
@@ -384,6 +410,8 @@ enum store_result admission_reserve(struct store_access *access, struct need *ne
                     fits_in_limit(budget, need->payload_bytes, 0);
     if (LIKELY(is_plain) || need->is_metadata) return STORE_OK;
     enum store_result result = need->was_checked ? STORE_OK : check_and_reserve(access, need);
+    if (need->reserved.kept_charge)
+        redeem_promise(access, access->transaction.growth.bytes + need->growth_bytes);
     if (result == STORE_OK && budget->max_items && need->usage.items > 0) {
         access->store->item_count += need->reserved.items = need->usage.items;
         free_items_for(access, need->usage.items, need->shard);
@@ -396,6 +424,7 @@ void admission_conclude(struct store_access *access, const struct need *need, st
     if (UNLIKELY(access->transaction.is_open)) {
         access->transaction.growth.bytes += need->growth_bytes;
         access->transaction.growth.items += need->usage.items;
+        redeem_promise(access, access->transaction.growth.bytes);
     }
     if (store_bytes(access->store) <= access->admission.goal_bytes) drop_goal(access);
 }

@@ -8,7 +8,8 @@
  *   watermark   Writers evict to keep the memory below this, a little short of max_memory.
  *   quota       The charge of all kept items stays below this, which under `none` is 15/16 of max_memory.
  *   ceiling     A writer that finds nothing to free is refused if the memory would pass this. That is rare,
- *               and happens where slack takes more than the quota leaves.
+ *               and happens where slack takes more than the quota leaves, mostly in caches below 4 MiB. It
+ *               is the one refusal that may follow a few evictions.
  *   overdraft   A transaction that has begun to write may pass the quota and the ceiling by this much. */
 #pragma once
 

@@ -36,8 +36,9 @@ struct transaction_state {
     bool has_nothing_to_evict; /* all that is left is pinned, so looking again would be in vain */
     enum store_result refusal; /* of the last write that was refused */
     uint64_t writes_before;
-    struct amount credit; /* what it may add, whatever other threads take meanwhile */
-    struct amount growth; /* what it has added */
+    struct amount credit;                 /* what it may add, whatever other threads take meanwhile */
+    struct amount growth;                 /* what it has added */
+    int64_t demand_bytes, promised_bytes; /* the second: its part of the store's */
 };
 
 /* admission.h */

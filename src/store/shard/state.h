@@ -42,6 +42,8 @@ struct store {
     _Atomic bool has_unsorted_shards; /* see evict_sort_out_kept */
     /* The store's struct usage. Each count is kept up only under a limit that needs it; see usage_count. */
     _Alignas(CACHE_LINE_BYTES) _Atomic int64_t item_count, kept_items, kept_charge;
+    _Atomic int64_t
+        promised_bytes; /* what the transactions that are running were admitted for, and have yet to add */
     _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t last_version, last_token;
     _Atomic size_t leases, leased_key_bytes, waiters, watches;
 
