@@ -199,14 +199,39 @@ static void take_step(size_t key, bool grows) {
     store_unlock(rig.access);
 }
 
-static void run(struct store_limits limits, size_t steps) {
+static void check_keys(const size_t *keys, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        struct store_key name = rig_key(rig_name(keys[i]));
+        struct collection collection;
+        store_lock(rig.access, &name);
+        open_checked(keys[i], &name, &collection);
+        store_unlock(rig.access);
+    }
+}
+
+/* Edits a few keys, and only reads one more. None of them may be evicted before the transaction ends. */
+static void run_transaction(bool grows) {
+    size_t keys[] = {below(KEYS), below(KEYS), below(KEYS), below(KEYS)};
+    store_lock_for_script(rig.access);
+    store_begin_transaction(rig.access);
+    check_keys(keys, COUNT_OF(keys));
+    size_t evictions_before = evictions;
+    for (size_t i = 1; i < COUNT_OF(keys); i++) take_step(keys[i], grows);
+    check_keys(keys, COUNT_OF(keys));
+    cr_assert_eq(evictions, evictions_before, "a transaction evicted one of its keys");
+    store_unlock(rig.access);
+}
+
+static void run(struct store_limits limits, size_t steps, bool runs_transactions) {
     rig_start(limits);
     state = limits.max_memory + limits.eviction;
     for (size_t step = 0; step < steps; step++) {
         bool is_growing = step < steps / 2;
         take_step(below(KEYS), below(10) < (is_growing ? 8U : 2U));
         if (step % 100 == 99) let_go();
-        if (limits.max_memory && rig_stats().bytes > limits.max_memory)
+        if (runs_transactions && step % 4 == 0) run_transaction(below(10) < (is_growing ? 8U : 2U));
+        if (step % 20 == 0) rig_check_usage();
+        if (!rig_is_within_limits(runs_transactions && limits.eviction >= EVICTION_NONE))
             cr_assert_fail("over the limit at step %zu", step);
     }
     let_go();
@@ -221,26 +246,36 @@ static void run(struct store_limits limits, size_t steps) {
 TestSuite(collection_model, .fini = rig_stop);
 
 Test(collection_model, with_no_limit) {
-    run((struct store_limits){0}, 5000);
+    run((struct store_limits){0}, 5000, false);
     cr_assert_eq(refusals + evictions, 0);
 }
 
 Test(collection_model, a_refused_edit_changes_nothing) {
-    run((struct store_limits){.max_memory = 3 << 20, .eviction = EVICTION_NONE}, 2500);
+    run((struct store_limits){.max_memory = 3 << 20, .eviction = EVICTION_NONE}, 2500, false);
     cr_assert(refusals > 0 && evictions == 0);
 }
 
 Test(collection_model, collections_are_evicted_whole) {
-    run((struct store_limits){.max_memory = 1 << 20, .eviction = EVICTION_ADAPTIVE}, 2500);
+    run((struct store_limits){.max_memory = 1 << 20, .eviction = EVICTION_ADAPTIVE}, 2500, false);
     cr_assert_gt(evictions, 0);
 }
 
 Test(collection_model, under_lru) {
-    run((struct store_limits){.max_memory = 2 << 20, .eviction = EVICTION_LRU}, 2500);
+    run((struct store_limits){.max_memory = 2 << 20, .eviction = EVICTION_LRU}, 2500, false);
     cr_assert_gt(evictions, 0);
 }
 
 Test(collection_model, with_only_some_to_evict) {
-    run((struct store_limits){.max_memory = 1 << 20, .eviction = EVICTION_VOLATILE_ADAPTIVE}, 2500);
+    run((struct store_limits){.max_memory = 1 << 20, .eviction = EVICTION_VOLATILE_ADAPTIVE}, 2500, false);
+    cr_assert(refusals > 0 && evictions > 0);
+}
+
+Test(collection_model, in_transactions_that_evict) {
+    run((struct store_limits){.max_memory = 1 << 20, .eviction = EVICTION_ADAPTIVE}, 1200, true);
+    cr_assert_gt(evictions, 0);
+}
+
+Test(collection_model, in_transactions_with_only_some_to_evict) {
+    run((struct store_limits){.max_memory = 1 << 20, .eviction = EVICTION_VOLATILE_LRU}, 1200, true);
     cr_assert(refusals > 0 && evictions > 0);
 }

@@ -1,6 +1,7 @@
 #include <criterion/criterion.h>
 
 #include "store/fetch.h"
+#include "store/leases/hooks.h"
 #include "store/rig.h"
 
 static struct store_key key;
@@ -94,6 +95,25 @@ Test(store_claims, leases_are_bounded_and_those_that_ran_out_are_forgotten) {
     cr_assert_eq(fetch(&key).state, FETCH_MISS);
     rig_tidy();
     cr_assert_eq(rig_stats().leases, 1);
+}
+
+/* A lease whose deadline is changed behind the store's back is found only by a walk. */
+Test(store_claims, a_refused_lease_does_not_walk_the_leases) {
+    struct store_key last = key;
+    for (size_t i = 0; i < STORE_MAX_LEASES; i++) {
+        last = rig_key(rig_name(i));
+        if (fetch(&last).state != FETCH_MISS) cr_assert_fail("lease %zu was refused", i);
+    }
+    struct hook *hook = hook_find(rig.access, &last);
+    size_t number = STORE_MAX_LEASES;
+    struct store_key neighbour;
+    do neighbour = rig_key(rig_name(number++));
+    while (stripe_of(neighbour.hash) != stripe_of(hook->key.hash));
+    cr_assert_eq(fetch(&neighbour).state, FETCH_REFUSED);
+    hook->lease_deadline_ms = store_now_ms(rig.access);
+    cr_assert_eq(fetch(&neighbour).state, FETCH_REFUSED);
+    rig_pass_ms(100);
+    cr_assert_eq(fetch(&neighbour).state, FETCH_MISS);
 }
 
 static bool watch_fires_after(void (*happening)(void)) {

@@ -7,6 +7,7 @@
 #include "base/arithmetic.h"
 #include "base/buffer.h"
 #include "store/fetch.h"
+#include "store/memory/pool.h"
 #include "store/texts.h"
 
 /* Criterion's assertions are too slow to run millions of times. */
@@ -17,6 +18,7 @@ enum { KEYS = 3000, DATABASES = 3, GROUP_KEYS = 4, STEPS_PER_TEXT_KIND = 8000, M
 
 struct entry {
     bool held;
+    bool is_pinned; /* by the transaction under way */
     struct buffer value;
     struct store_metadata metadata;
     uint64_t version;
@@ -36,6 +38,9 @@ static struct {
     struct bytes held_value;
     struct buffer held_copy;
     bool is_settled;
+    bool has_added_fields; /* since the limits last held */
+    bool runs_transactions, is_in_transaction;
+    size_t evictions, evictions_before_write;
     struct store_compressor *compressor; /* with one, the values are texts */
 } model;
 
@@ -89,6 +94,8 @@ static void on_change(struct store_observer *observer, const struct store_change
     CHECK(change->cause == CAUSE_EXPIRE || !may_refuse() ||
           (model.limits.eviction != EVICTION_NONE && entry->metadata.deadline_ms != STORE_NEVER));
     for (size_t i = 0; i < GROUP_KEYS; i++) CHECK(change->cause == CAUSE_EXPIRE || entry != model.at_work[i]);
+    CHECK(change->cause == CAUSE_EXPIRE || !entry->is_pinned);
+    model.evictions += change->cause == CAUSE_EVICT;
     entry->held = false;
 }
 
@@ -112,8 +119,12 @@ static struct store_metadata random_metadata(void) {
 /* After a refusal the array stays as it is, and so must the store. */
 static bool was_taken(enum store_result result) {
     CHECK(result == STORE_OK || (result == STORE_FULL && may_refuse()) ||
+          (result == STORE_OVERDRAWN && model.is_in_transaction) ||
           (result == STORE_TOO_LARGE && (model.limits.max_memory <= model.largest_value * GROUP_KEYS ||
                                          model.limits.max_items < GROUP_KEYS)));
+    /* In a tiny cache, slack may take more than the quota leaves; see the ceiling in budget.h. */
+    bool is_foreseen = model.is_settled && model.limits.max_memory != MIB && result != STORE_OVERDRAWN;
+    CHECK(result == STORE_OK || !is_foreseen || model.evictions == model.evictions_before_write);
     return result == STORE_OK;
 }
 
@@ -208,6 +219,7 @@ static void step_metadata(const struct store_key *key, struct entry *entry) {
     CHECK((result == STORE_MISSING) == !is_live(entry));
     if (result == STORE_MISSING || !was_taken(result)) return;
     entry->metadata = metadata;
+    model.has_added_fields = true;
     entry->held = !is_gone(metadata);
 }
 
@@ -216,6 +228,7 @@ static void step_version(const struct store_key *key, struct entry *entry) {
     if (store_get_version(rig.access, key, 0, &version) != STORE_OK) return;
     CHECK(entry->held && version != 0 && (entry->version == 0 || entry->version == version));
     entry->version = version;
+    model.has_added_fields = true;
 }
 
 static void step_rename(const struct store_key *key, struct entry *entry, const struct store_key *other_key,
@@ -241,7 +254,9 @@ static void step_on_keys(void) {
         size_t number = below(choice);
         keys[i] = key_of(number, names[i]);
         model.at_work[i] = entries[i] = &model.entries[number];
+        entries[i]->is_pinned = model.is_in_transaction;
     }
+    model.evictions_before_write = model.evictions;
     store_prefetch(rig.access, keys, count);
     store_lock_keys(rig.access, keys, count);
     if (kind < 4)
@@ -271,10 +286,37 @@ static void step_on_keys(void) {
     memset((void *)model.at_work, 0, sizeof model.at_work);
 }
 
+/* A kept item is never refused a version or a deadline. If slack has used up their room, they take a few
+ * pages more. */
 static void check_limits(void) {
+    if (rig_is_within_limits(model.runs_transactions && may_refuse())) {
+        model.has_added_fields = false;
+        return;
+    }
     struct store_stats stats = rig_stats();
-    CHECK(!model.is_settled || !model.limits.max_items || stats.items <= model.limits.max_items);
-    CHECK(!model.is_settled || !model.limits.max_memory || stats.bytes <= model.limits.max_memory);
+    CHECK(may_refuse() && model.has_added_fields && !model.limits.max_items);
+    CHECK(stats.bytes <= model.limits.max_memory + 8 * PAGE_BYTES);
+}
+
+/* As a script does: it declares some keys, and comes to others as it runs. */
+static void step_transaction(void) {
+    store_lock_for_script(rig.access);
+    store_begin_transaction(rig.access);
+    model.is_in_transaction = true;
+    for (size_t declared = below(40); declared > 0; declared--) {
+        char name[2000];
+        size_t number = below(KEYS);
+        store_pin(rig.access, key_of(number, name).hash);
+        model.entries[number].is_pinned = true;
+    }
+    store_lock_keys(rig.access, NULL, 0);
+    bool is_admitted = store_admit_transaction(rig.access, below(40000), 0) == STORE_OK;
+    store_unlock(rig.access);
+    CHECK(is_admitted || may_refuse());
+    for (size_t left = is_admitted ? below(below(20) ? 10 : 600) : 0; left > 0; left--) step_on_keys();
+    model.is_in_transaction = false;
+    for (size_t i = 0; i < KEYS; i++) model.entries[i].is_pinned = false;
+    store_unlock(rig.access);
 }
 
 static enum store_visit count_visit(void *context, const struct store_item *item) {
@@ -305,7 +347,7 @@ static void check_everything(void) {
 }
 
 static void step_sweep(void) {
-    rig_sweep();
+    rig_check_usage();
     for (size_t i = 0; i < KEYS; i++) CHECK(!model.entries[i].held || !is_gone(model.entries[i].metadata));
 }
 
@@ -333,6 +375,8 @@ static void step_settle(void) {
 
 /* Loads what is held into a new store with the same limits, which must take it all and evict nothing. */
 static void step_restart(void) {
+    /* An overdrawn store has yet to evict its items that were given a deadline since. */
+    if (model.runs_transactions) rig_tidy();
     let_go_of_held();
     store_unobserve(rig.access, &model.observer);
     int64_t now_ns = rig.now_ns;
@@ -368,8 +412,9 @@ static void run_model(unsigned seed, struct store_limits limits, size_t largest_
     store_reserve_fields(rig.store, (struct store_reserved_fields){true, true});
     store_observe(rig.access, &model.observer);
     if (limits.compresses) model.compressor = store_compressor_create(rig.access);
-    for (model.step = 1; model.step <= 25000; model.step++) {
+    for (model.step = 1; model.step <= (model.runs_transactions ? 8000 : 25000); model.step++) {
         step_on_keys();
+        if (model.runs_transactions && below(20) == 0) step_transaction();
         if (below(20) == 0) rig_pass_ms((int64_t)below(20));
         if (below(700) == 0) step_sweep();
         if (below(900) == 0) rig_tidy();
@@ -381,7 +426,7 @@ static void run_model(unsigned seed, struct store_limits limits, size_t largest_
         if (!limits_change && !model.compressor && below(5000) == 0) step_restart();
         if (limits_change && below(1500) == 0) step_new_limits();
         if (model.step % 2000 == 0) check_everything();
-        if (model.limits.max_memory || model.limits.max_items) check_limits();
+        if (model.is_settled && (model.limits.max_memory || model.limits.max_items)) check_limits();
     }
     let_go_of_held();
     CHECK(!model.compressor || rig_stats().counters[COUNTER_DECOMPRESSIONS] > 0);
@@ -425,6 +470,19 @@ Test(store_model, with_compression) {
 Test(store_model, under_an_item_limit) {
     for (enum eviction policy = 0; policy < EVICTION_COUNT; policy++)
         run_model(30 + policy, (struct store_limits){.max_items = 300, .eviction = policy}, 40000, false);
+}
+
+Test(store_model, with_transactions_at_the_limit) {
+    static const struct store_limits all_limits[] = {
+        {.max_memory = MIB}, {.max_memory = 4 * MIB, .max_items = 500}, {.max_items = 100}};
+    for (unsigned i = 0; i < COUNT_OF(all_limits) * EVICTION_COUNT; i++) {
+        struct store_limits limits = all_limits[i / EVICTION_COUNT];
+        limits.eviction = (enum eviction)(i % EVICTION_COUNT);
+        model.runs_transactions = true;
+        run_model(70 + i, limits, 100000, false);
+    }
+    model.runs_transactions = true;
+    run_model(90, (struct store_limits){MIB, 0, EVICTION_LRU, true}, 100000, true);
 }
 
 Test(store_model, while_limits_and_policy_change) {

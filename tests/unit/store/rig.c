@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "base/clock.h"
+#include "store/shard/state.h"
 
 enum { VALUE_SPREAD = 4099, LONGEST_VALUE = 8 << 20 };
 
@@ -111,6 +112,32 @@ uint64_t rig_sweep(void) {
 
 void rig_tidy(void) {
     cr_assert(store_tidy(rig.access, INT64_MAX));
+}
+
+static enum store_visit add_usage(void *context, const struct store_item *item) {
+    struct usage *usage = context;
+    *usage = usage_plus(*usage, usage_of_record(&rig.store->budget, item->record));
+    return STORE_KEEP;
+}
+
+void rig_check_usage(void) {
+    const struct store *store = rig.store;
+    struct usage usage = {0};
+    struct store_scan scan = {0, STORE_SCAN_END, STORE_ALL_DATABASES, true, add_usage, &usage};
+    rig_sweep();
+    while (store_scan(rig.access, &scan, 1000)) continue;
+    cr_assert(!store->budget.max_items ||
+              (store->item_count == usage.items && store->kept_items == usage.kept_items));
+    cr_assert(!store->budget.max_memory || store->kept_charge == usage.kept_charge);
+    cr_assert(store->promised_bytes == 0);
+}
+
+bool rig_is_within_limits(bool may_be_overdrawn) {
+    const struct budget *budget = &rig.store->budget;
+    struct amount more = may_be_overdrawn ? budget->overdraft : (struct amount){0};
+    struct store_stats stats = rig_stats();
+    return (!budget->max_items || (int64_t)stats.items <= budget->max_items + more.items) &&
+           (!budget->max_memory || stats.bytes <= budget->max_memory + (size_t)more.bytes);
 }
 
 void rig_set_limits(struct store_limits limits) {

@@ -39,6 +39,12 @@ struct store_stats rig_stats(void);
 uint64_t rig_sweep(void);
 void rig_tidy(void);
 
+/* Sweeps, counts the usage item by item, and asserts that the store's running counts agree. */
+void rig_check_usage(void);
+
+/* Whether the store is within its limits. The overdraft counts as part of them if `may_be_overdrawn`. */
+bool rig_is_within_limits(bool may_be_overdrawn);
+
 /* Both settle afterwards. */
 void rig_set_limits(struct store_limits limits);
 void rig_clear(int database);

@@ -95,6 +95,72 @@ Test(store_transaction, one_that_is_admitted_can_add_half_the_overdraft) {
     cr_assert_eq(rig_put("plain", rig_value(0, 10), STORE_PLAIN), STORE_FULL);
 }
 
+static enum store_result admit(struct store_access *access, size_t bytes) {
+    store_lock_keys(access, NULL, 0);
+    enum store_result result = store_admit_transaction(access, bytes, 0);
+    store_unlock(access);
+    return result;
+}
+
+Test(store_transaction, a_debt_a_demand_and_what_is_added_beyond_it_stay_within_the_overdraft) {
+    enum { LIMIT = 8 * MIB, DEMAND = 500 * KIB };
+    rig_start((struct store_limits){.max_memory = LIMIT, .eviction = EVICTION_VOLATILE_LRU});
+    enum store_result refusal = STORE_OK;
+    size_t count = put_until_refused(0, 1000, &refusal);
+    for (size_t added = 0; added < 2; added++) {
+        begin();
+        if (admit(rig.access, added * DEMAND) == STORE_OK) {
+            store_finish_transaction(rig.access);
+            if (added == 0) rig_fill(count, 450, 1000, STORE_PLAIN);
+            if (added == 1) put_until_refused(2 * count, 1000, &refusal);
+        }
+        store_unlock(rig.access);
+    }
+    cr_assert_leq(rig.store->kept_charge, rig.store->budget.quota_bytes + MIB);
+}
+
+static struct store_key key_in_last_shard(void) {
+    for (size_t number = 0;; number++) {
+        struct store_key key = rig_key(rig_name(number));
+        if (stripe_of(key.hash) == STORE_STRIPES - 1) return key;
+    }
+}
+
+Test(store_transaction, two_that_run_together_are_not_admitted_for_the_same_room) {
+    rig_start((struct store_limits){.max_memory = 12 * MIB, .eviction = EVICTION_NONE});
+    struct store_access *other = store_attach(rig.store);
+    struct store_key key = key_in_last_shard();
+    begin();
+    cr_assert_eq(admit(rig.access, 7 * MIB), STORE_OK);
+    store_lock(other, &key);
+    cr_assert_eq(store_put(other, &key, rig_value(0, 7 * MIB), STORE_PLAIN, CAUSE_SET), STORE_FULL);
+    store_begin_transaction(other);
+    cr_assert_eq(admit(other, 7 * MIB), STORE_FULL);
+    cr_assert_eq(admit(other, 3 * MIB), STORE_OK);
+    store_unlock(other);
+    store_detach(other);
+    cr_assert_eq(rig_put("large", rig_value(0, 7 * MIB), STORE_PLAIN), STORE_OK);
+    cr_assert(rig.store->promised_bytes == 0);
+    store_unlock(rig.access);
+    rig_check_usage();
+}
+
+/* Every record that is written or moved takes a stamp, so the stamps count the work. */
+Test(store_transaction, it_does_not_walk_over_its_pinned_items_for_each_write) {
+    enum { ITEMS = 40000 };
+    for (enum eviction policy = 0; policy < EVICTION_NONE; policy++) {
+        rig_start((struct store_limits){.max_items = ITEMS, .eviction = policy});
+        rig_fill(0, ITEMS, 10, STORE_PLAIN);
+        begin();
+        int64_t stamp_before = rig.access->stamp;
+        rig_fill(ITEMS, ITEMS, 10, STORE_PLAIN);
+        cr_assert_lt(rig.access->stamp - stamp_before, 10 * ITEMS);
+        store_unlock(rig.access);
+        cr_assert(rig_count_present(ITEMS, ITEMS) == ITEMS && rig_stats().items == ITEMS);
+        rig_stop();
+    }
+}
+
 Test(store_transaction, its_first_write_is_judged_by_the_ordinary_limits) {
     rig_start((struct store_limits){.max_items = 10, .eviction = EVICTION_NONE});
     rig_fill(0, 10, 10, STORE_PLAIN);
