@@ -6,6 +6,7 @@
 #include "command/server/handlers.h"
 #include "command/types/handlers.h"
 #include "service/stats.h"
+#include "store/collections.h"
 
 enum {
     BYTES_PER_WATCH = 192,
@@ -261,9 +262,32 @@ bool transaction_must_wait(const struct call *exec) {
 struct demand {
     bool is_measured;    /* that takes a lookup for each key, which is needed only near a limit */
     size_t freed_bytes;  /* of the items that its commands replace or delete */
-    size_t copied_bytes; /* of the sources of its COPY commands */
+    size_t copied_bytes; /* of what its commands copy from other keys */
+    size_t moved_bytes;  /* of the largest element that it moves, which is in both lists for a moment */
     size_t new_items;
 };
+
+static size_t footprint_of(const struct call *call, size_t key) {
+    struct store_item item;
+    return store_find(call->access, &call->keys[key], STORE_PEEK, &item) ? item.footprint : 0;
+}
+
+/* Some commands add what is not in their arguments. A union is at least as large as its largest source. */
+static void measure_copying(const struct call *call, struct demand *demand, bool is_first_mention) {
+    const struct command *command = call->command;
+    struct collection list;
+    if (command->run == command_copy) {
+        demand->copied_bytes += footprint_of(call, 0);
+    } else if (command->run == command_sunionstore && is_first_mention) {
+        size_t largest = 0;
+        for (size_t i = 1; i < call->key_count; i++) largest = size_max(largest, footprint_of(call, i));
+        demand->copied_bytes += size_excess(largest, footprint_of(call, 0));
+    } else if ((command->run == command_lmove || command->run == command_rpoplpush) &&
+               store_open_collection(call->access, call->keys, ITEM_LIST, STORE_PEEK, &list) && list.count) {
+        size_t rank = command->run == command_lmove && call_has_word(call, 3, "left") ? 0 : list.count - 1;
+        demand->moved_bytes = size_max(demand->moved_bytes, collection_at(&list, rank).member.length);
+    }
+}
 
 static void pin_and_measure(const struct call *call, void *context) {
     struct demand *demand = context;
@@ -273,10 +297,9 @@ static void pin_and_measure(const struct call *call, void *context) {
     bool creates = command->flags & COMMAND_STORES || command->run == command_copy ||
                    (may_add(command) && command->keys.last == 1);
     struct store_item item;
-    if (command->run == command_copy && store_find(call->access, call->keys, STORE_PEEK, &item))
-        demand->copied_bytes += item.footprint;
     for (size_t i = 0; i < call->key_count; i++) {
         bool is_first_mention = store_pin(call->access, call->keys[i].hash);
+        if (i == 0) measure_copying(call, demand, is_first_mention);
         if (!demand->is_measured || !is_first_mention) continue;
         if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) {
             demand->freed_bytes += frees ? item.footprint : 0;
@@ -302,9 +325,8 @@ static enum store_result admit(const struct call *exec, const struct transaction
     for (size_t i = 0; i < count_watches(transaction); i++)
         store_pin(access, store_watch_key(watch_at(transaction, i))->hash);
     if (!needs_admission(transaction)) return STORE_OK;
-    return store_admit_transaction(
-        access, size_excess(transaction->added_bytes + demand.copied_bytes, demand.freed_bytes),
-        demand.new_items);
+    size_t bytes = transaction->added_bytes + demand.copied_bytes + demand.moved_bytes;
+    return store_admit_transaction(access, size_excess(bytes, demand.freed_bytes), demand.new_items);
 }
 
 /* PUBLISH, SELECT and their like cannot be taken back. */
