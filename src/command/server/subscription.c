@@ -259,6 +259,7 @@ void pushes_deliver(struct session *session, struct session_turn *turn) {
 }
 
 void pushes_flush(struct session *session, struct buffer *out) {
+    session_claim(session)->reply_is_final = true; /* what leaves the queue cannot be put back */
     struct reply reply = reply_for(session, out);
     uint64_t decisions = 0, lost = 0;
     for (int half = 0; half < 2 && session->client.has_mail; half++) {
