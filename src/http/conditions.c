@@ -2,7 +2,6 @@
 
 #include <inttypes.h>
 #include <stdio.h>
-#include <time.h>
 #include <xxhash.h>
 
 #include "http/text.h"
@@ -37,35 +36,16 @@ struct entity_tag entity_tag_of_collection(const struct collection *collection) 
 
 /* ---- Reading the headers ---- */
 
-/* Takes the three forms of RFC 9110, 5.6.7. */
-static bool parse_date(struct bytes text, int64_t *unix_seconds) {
-    static const char *const formats[] = {"%a, %d %b %Y %T GMT", "%A, %d-%b-%y %T GMT", "%a %b %d %T %Y"};
-    char date[64] = "";
-    if (text.length >= sizeof date) return false;
-    bytes_copy(date, text);
-    for (size_t i = 0; i < COUNT_OF(formats); i++) {
-        struct tm utc = {0};
-        const char *end = strptime(date, formats[i], &utc);
-        if (!end || *end) continue;
-        *unix_seconds = timegm(&utc);
-        return true;
-    }
-    return false;
-}
-
 static void add_line(struct buffer *list, struct bytes line) {
     buffer_append_bytes(list, line);
     buffer_append_text(list, ",");
 }
 
-bool conditions_read(struct conditions *conditions, const struct head *head, int64_t unix_seconds) {
+bool conditions_read(struct conditions *conditions, const struct head *head) {
     struct bytes name, value;
     for (struct bytes lines = head->headers; head_next_header(&lines, &name, &value);) {
-        int64_t date = 0;
         if (bytes_are_word(name, "if-match")) add_line(&conditions->if_match, value);
         if (bytes_are_word(name, "if-none-match")) add_line(&conditions->if_none_match, value);
-        if (bytes_are_word(name, "if-unmodified-since") && parse_date(value, &date) && date < unix_seconds)
-            conditions->demands_older_value = true;
     }
     return !conditions->if_match.failed && !conditions->if_none_match.failed;
 }
@@ -141,17 +121,10 @@ static bool check_if_none_match(const struct buffer *list, bool is_write, const 
                        is_wildcard(list) ? "the key is there" : "the value has that ETag");
 }
 
-/* The order is that of RFC 9110, 13.2.2. No item knows when it was written, which would allow us to ignore
- * If-Unmodified-Since. But a write could then destroy a newer value, so for a write every value counts as
- * written just now. */
+/* The order is that of RFC 9110, 13.2.2. */
 bool conditions_check(const struct conditions *conditions, bool is_write, const struct entity_tag *tag,
                       struct refusal *refusal) {
-    if (buffer_length(&conditions->if_match)) {
-        if (!check_if_match(&conditions->if_match, tag, refusal)) return false;
-    } else if (conditions->demands_older_value && is_write && tag) {
-        return refusal_set(refusal, STATUS_PRECONDITION_FAILED,
-                           "If-Unmodified-Since fails: mayfly does not know when the value was written; use "
-                           "If-Match with its ETag");
-    }
+    if (buffer_length(&conditions->if_match) && !check_if_match(&conditions->if_match, tag, refusal))
+        return false;
     return check_if_none_match(&conditions->if_none_match, is_write, tag, refusal);
 }

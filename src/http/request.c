@@ -1,7 +1,5 @@
 #include "http/request.h"
 
-#include <time.h>
-
 #include "base/arithmetic.h"
 #include "http/routes.h"
 #include "http/text.h"
@@ -43,7 +41,7 @@ static void take_head(struct http_connection *connection, const struct head *hea
                       : text_is(head->method, "DELETE") ? METHOD_DELETE
                                                         : METHOD_GET;
     buffer_append_bytes(&request->target, head->target);
-    if (request->admission.granted && !conditions_read(&request->conditions, head, time(NULL)))
+    if (request->admission.granted && !conditions_read(&request->conditions, head))
         request->admission.granted = refusal_for_memory(&request->admission.refusal);
     request->framing = framing_start(head);
     request->is_version_1_0 = head->is_version_1_0;

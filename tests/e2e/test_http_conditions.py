@@ -1,15 +1,13 @@
 """ETags, and the requests that depend on them."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
-from email.utils import formatdate
 
 import pytest
 from harness import Error
 from texts import text, write_calmly
 from web import Web, read_response
 
-LONG_AGO = ["Sun, 06 Nov 1994 08:49:37 GMT", "Sunday, 06-Nov-94 08:49:37 GMT", "Sun Nov  6 08:49:37 1994"]
+LONG_AGO = "Sun, 06 Nov 1994 08:49:37 GMT"
 
 # The headers, with TAG for the value's own, and the statuses of a read and of a write.
 CASES = [
@@ -30,11 +28,8 @@ CASES = [
     ({"If-None-Match": '*, "other"'}, 200, 400),
     ({"If-Match": "TAG", "If-None-Match": "TAG"}, 304, 412),
     ({"If-Match": '"other"', "If-None-Match": "TAG"}, 412, 412),
-    *(({"If-Unmodified-Since": date}, 200, 412) for date in LONG_AGO),
-    ({"If-Unmodified-Since": formatdate(time.time() + 86400, usegmt=True)}, 200, 204),
-    ({"If-Unmodified-Since": "yesterday"}, 200, 204),
-    ({"If-Unmodified-Since": LONG_AGO[0], "If-Match": "TAG"}, 200, 204),
-    ({"If-Modified-Since": LONG_AGO[0], "If-Range": '"other"', "Range": "bytes=0-1"}, 200, 204),
+    ({"If-Unmodified-Since": LONG_AGO}, 200, 204),
+    ({"If-Modified-Since": LONG_AGO, "If-Range": '"other"', "Range": "bytes=0-1"}, 200, 204),
     ({"If": '(["other"])'}, 200, 400),
 ]
 
@@ -68,7 +63,6 @@ def test_conditions_on_a_missing_key(web):
         ({"If-Match": '"a"'}, 412),
         ({"If-None-Match": "*"}, 204),
         ({"If-None-Match": '"a"'}, 204),
-        ({"If-Unmodified-Since": LONG_AGO[0]}, 204),
     ]:
         for method in ("GET", "HEAD", "DELETE"):
             assert web.request(method, "/keys/k", None, headers).status == 404

@@ -69,6 +69,8 @@ CORRECTIONS = [
     (WITH_HEADER.format("DELETE", 'If-Match: "other"'), 204, 412),
     (WITH_HEADER.format("GET", "If-None-Match: *"), 200, 304),
     (WITH_HEADER.format("PUT", "Content-Range: bytes 0-0/5"), 204, 400),
+    (WITH_HEADER.format("PUT", 'If: (["other"])'), 204, 400),
+    (WITH_HEADER.format("GET", 'If-Match: "other"'), 200, 412),
     ("GET http://localhost/keys/a HTTP/1.1\r\nHost: localhost\r\n\r\n", 400, 200),
     ("GET /keys/a HTTP/2.0\r\nHost: localhost\r\n\r\n", 400, 505),
     (CHUNKED.format("chunked", "zz\r\n"), 413, 400),

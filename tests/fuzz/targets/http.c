@@ -38,7 +38,7 @@ static void record_head(struct reading *reading, const struct head *head) {
     url_free(&url);
     struct conditions conditions = {0};
     struct entity_tag tag = entity_tag_of_string(bytes_of("v"));
-    if (conditions_read(&conditions, head, 0)) {
+    if (conditions_read(&conditions, head)) {
         bool may_write = conditions_check(&conditions, true, &tag, &refusal);
         REQUIRE(may_write || conditions_are_given(&conditions));
         REQUIRE(!may_write || conditions_check(&conditions, false, &tag, &refusal));
