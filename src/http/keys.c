@@ -51,9 +51,13 @@ static struct blob *hold_if_large(const struct store_item *item) {
 
 /* ---- GET and HEAD ---- */
 
+/* HEAD sends no value, and must not take long for the sake of a tag that nobody asked for. */
+enum { HEAD_MOST_HASHED_BYTES = 1 << 20 };
+
 /* What a GET asks for, and what it takes out of the store while the key is locked. */
 struct reading {
     uint64_t peeks, limit, takes_elements;
+    bool is_head;
     enum item_type type;
     size_t size;
     int64_t deadline_ms;
@@ -63,6 +67,7 @@ struct reading {
     struct bytes large_value;
     struct buffer body; /* otherwise */
     size_t element_count, elements_sent;
+    size_t json_bytes; /* of a collection. HEAD only measures the text, an element at a time. */
 };
 
 /* A hash is an object, a sorted set an array of [member, score], and the others arrays. Takes the first
@@ -78,13 +83,23 @@ static void describe_collection(const struct store_access *access, const struct 
            (bytes += cell_at(item->type, collection_next_cell(&cursor)).length) <= reading->limit)
         count++;
     /* About the least that the text will take. If there is no room for it, the work is not even begun. */
-    if (!buffer_reserve(&reading->body, size_min(bytes, reading->limit) + 2 * count)) return;
+    if (!reading->is_head && !buffer_reserve(&reading->body, size_min(bytes, reading->limit) + 2 * count))
+        return;
     struct reply reply = {.out = &reading->body, .framing = FRAMING_LINE};
+    enum element_shape shape = item->type == ITEM_HASH         ? SHAPE_FLAT
+                               : item->type == ITEM_SORTED_SET ? SHAPE_PAIR
+                                                               : SHAPE_MEMBER;
     (item->type == ITEM_HASH ? reply_map : reply_array)(&reply, count);
-    reply_elements(&reply, &collection, (struct ranks){0, count}, true,
-                   item->type == ITEM_HASH         ? SHAPE_FLAT
-                   : item->type == ITEM_SORTED_SET ? SHAPE_PAIR
-                                                   : SHAPE_MEMBER);
+    collection_seek(&collection, 0, &cursor);
+    for (size_t i = 0; i < count && !reading->body.failed; i++) {
+        if (reading->is_head) {
+            reading->json_bytes += buffer_length(&reading->body);
+            buffer_truncate(&reading->body, 0);
+        }
+        struct element element = collection_step(&cursor, true);
+        reply_element(&reply, item->type, &element, shape);
+    }
+    reading->json_bytes += buffer_length(&reading->body);
     reading->element_count = collection.count;
     reading->elements_sent = count;
 }
@@ -105,8 +120,8 @@ static bool read_item(struct http_connection *connection, const struct store_key
     reading->type = item.type;
     reading->size = store_item_bytes(&item);
     reading->deadline_ms = item.metadata.deadline_ms;
-    reading->has_tag =
-        reading->size <= reading->limit || conditions_need_tag(&connection->request.conditions);
+    size_t most_hashed = reading->is_head ? size_min(reading->limit, HEAD_MOST_HASHED_BYTES) : reading->limit;
+    reading->has_tag = reading->size <= most_hashed || conditions_need_tag(&connection->request.conditions);
     if ((reading->blob = hold_if_large(&item))) {
         reading->large_value = item.value;
         return true;
@@ -140,20 +155,22 @@ static void add_item_headers(struct http_connection *connection, const struct re
 static bool respond_with_item(struct http_connection *connection, struct reading *reading,
                               struct refusal *refusal) {
     const struct http_request *request = &connection->request;
-    struct bytes shown = {reading->large_value.data, size_min(reading->size, reading->limit)};
-    /* The blob is not copied, but the answer keeps it alive if its item goes. */
-    if (reading->blob && !request->wants_no_body && !http_connection_claim(connection, shown.length)) {
-        respond_when_there_is_room(connection);
-        return true;
-    }
     if (reading->blob && reading->has_tag) reading->tag = entity_tag_of_string(reading->large_value);
     bool is_wanted = conditions_check(&request->conditions, false, &reading->tag, refusal);
     if (!is_wanted && refusal->status != STATUS_NOT_MODIFIED) return false;
+    struct bytes shown = {reading->large_value.data, size_min(reading->size, reading->limit)};
+    /* The blob is not copied, but the answer keeps it alive if its item goes. */
+    if (reading->blob && is_wanted && !reading->is_head && !http_connection_claim(connection, shown.length)) {
+        respond_when_there_is_room(connection);
+        return true;
+    }
     add_item_headers(connection, reading);
     if (!is_wanted) {
         respond_without_body(connection, STATUS_NOT_MODIFIED);
     } else if (reading->blob) {
         respond_with_blob(connection, TYPE_VALUE, shown, reading->blob);
+    } else if (reading->is_head && reading->type != ITEM_STRING && !reading->body.failed) {
+        respond_to_head(connection, TYPE_JSON, reading->json_bytes);
     } else {
         respond_with(connection, reading->type == ITEM_STRING ? TYPE_VALUE : TYPE_JSON, &reading->body);
     }
@@ -164,6 +181,7 @@ bool route_get_key(struct http_connection *connection, const struct url *url, st
     struct executor *executor = &connection->site->executor;
     struct store_key key;
     struct reading reading = {.peeks = connection->request.wants_no_body,
+                              .is_head = connection->request.wants_no_body,
                               .limit = STORE_MAX_VALUE_BYTES,
                               .body.payer = &connection->payer};
     if (!read_key(executor->access, url, &key, refusal) ||

@@ -61,6 +61,11 @@ static void write_head_for_body(struct http_connection *connection, enum status 
     write_head(connection, status);
 }
 
+void respond_to_head(struct http_connection *connection, const char *content_type, size_t length) {
+    write_head_for_body(connection, STATUS_OK, content_type, length);
+    http_connection_finish(connection);
+}
+
 /* The body's buffer becomes the output, with the head moved in before the body, so that a large body is never
  * in memory twice. The head is small, and needs no claim. */
 static void put_after_head(struct buffer *out, struct buffer *body) {

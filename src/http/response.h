@@ -11,6 +11,9 @@ void response_continue(struct http_connection *connection);
 
 void respond_without_body(struct http_connection *connection, enum status status);
 
+/* A 200 for HEAD, where only the length of the body has been worked out. */
+void respond_to_head(struct http_connection *connection, const char *content_type, size_t length);
+
 /* 200. Takes the body's memory, and leaves it empty. For HEAD, the body is measured and not sent. If
  * the body's buffer has failed, this is respond_when_there_is_room. */
 void respond_with(struct http_connection *connection, const char *content_type, struct buffer *body);

@@ -101,6 +101,28 @@ def test_a_cut_answer_has_the_whole_value_s_tag_if_asked(web):
     assert web.get("/keys/k?limit=3", {"If-None-Match": tag}).body == bytes(3)
 
 
+def test_head_hashes_a_huge_value_only_if_asked(web):
+    tag = web.request("PUT", "/keys/k", bytes(2 << 20)).headers["ETag"]
+    assert web.request("HEAD", "/keys/k").headers["ETag"] is None
+    assert web.request("HEAD", "/keys/k", None, {"If-None-Match": '"x"'}).headers["ETag"] == tag
+    assert tag_of(web, "k") == tag
+
+
+def test_an_answer_without_a_body_needs_no_room_for_one(start):
+    web = Web(start)
+    web.client.pipeline([("SET", "string", bytes(3 << 20)), ("RPUSH", "list", *["\n" * 3000] * 1000)])
+    web.client.call("ZADD", "zset", 1.5, "a", 2, "b")
+    targets = ["/keys/string", *(f"/keys/{key}?elements=1" for key in ("list", "zset"))]
+    targets += [f"/keys/list?elements=1&limit={limit}" for limit in (0, 7000)]
+    lengths = [len(web.get(target).body) for target in targets]
+    assert web.client.call("CONFIG", "SET", "max_value_size", "1mb", "max_client_buffers", "2mb") == "OK"
+    assert [web.get(target).status for target in targets[:2]] == [503, 503]
+    for target, length in zip(targets, lengths):
+        response = web.request("HEAD", target)
+        assert (response.status, int(response.headers["Content-Length"])) == (200, length)
+        assert web.get(target, {"If-None-Match": "*"}).status == 304
+
+
 def test_tags_tell_values_apart_and_outlast_a_restart(start, tmp_path):
     many = range(2000)
     writes = [
