@@ -6,10 +6,7 @@
 /* strings.c */
 command_handler command_get, command_mget, command_set, command_setnx, command_setex, command_psetex,
     command_getset, command_getex, command_getdel, command_delifeq, command_mset, command_msetnx,
-    command_msetex;
-
-/* substrings.c */
-command_handler command_strlen, command_getrange, command_append, command_setrange;
+    command_msetex, command_strlen, command_getrange, command_append, command_setrange;
 
 /* counters.c */
 command_handler command_incr, command_decr, command_incrby, command_decrby, command_incrbyfloat,

@@ -1,5 +1,5 @@
 /* OBJECT: how an item is stored and how it has been used, in the words and on the scales of Redis. */
-#include "command/lookup.h"
+#include "command/table.h"
 #include "command/types/handlers.h"
 #include "store/inspect.h"
 

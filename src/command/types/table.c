@@ -34,7 +34,7 @@ const struct command value_commands[] = {
     {"setrange", command_setrange, 4, SLOW_WRITE, ONE_KEY, "key offset value",
      "Overwrites a part of a value, padding with zero bytes, and gives the new length.",
      "SETRANGE greeting 6 there", NULL},
-    {"mget", command_mget, -2, LONG_READ, ALL_KEYS, "key [key ...]",
+    {"mget", command_mget, -2, READ, ALL_KEYS, "key [key ...]",
      "Several values, as of one moment.", "MGET greeting nothing", NULL},
     {"mset", command_mset, -3, STORE, PAIRS, "key value [key value ...]",
      "Stores several values in one step.", "MSET a 1 b 2", NULL},
