@@ -25,6 +25,7 @@ enum {
     ALARM_NS = 50 * NS_PER_MS,
     SHUTDOWN_GRACE_MS = 100,
     WRITER_SHUTDOWN_GRACE_MS = 2000,
+    LAST_SHUTDOWN_GRACE_MS = 4000,
 };
 
 static _Thread_local struct guard *volatile running;
@@ -64,14 +65,28 @@ void guard_announce_shutdown(void) {
 
 /* Docker kills a daemon 10 seconds after asking it to stop, and the last save has to fit in that time. A
  * script that has not written is killed almost at once, which leaves no trace. One that has written gets
- * longer, because nothing can be undone: if it is stopped, the save holds half of its work. */
+ * longer, because nothing can be undone: if it is stopped, the save holds half of its work.
+ *
+ * An EXEC that has waited behind a runaway begins when that time is used up. Its other commands run in any
+ * case, so stopping its script at once would tear a transaction that needs microseconds. Each script
+ * therefore gets a moment of its own, up to a last limit that holds for a whole queue of runaways. */
 static void check_time(struct guard *guard, int64_t now_ns) {
     if (now_ns >= guard->deadline_ns) guard->is_overdue = true;
     int64_t began_ns = shutdown_began_ns;
     if (LIKELY(!began_ns)) return;
     int64_t passed_ms = (now_ns - began_ns) / NS_PER_MS;
     if (passed_ms >= SHUTDOWN_GRACE_MS && !guard->limits.is_in_exec) guard_kill(guard);
-    if (passed_ms >= WRITER_SHUTDOWN_GRACE_MS) guard->is_overdue = true;
+    int64_t ran_ms = guard->limits.timeout_ms - (guard->deadline_ns - now_ns) / NS_PER_MS;
+    if (passed_ms >= (ran_ms >= SHUTDOWN_GRACE_MS ? WRITER_SHUTDOWN_GRACE_MS : LAST_SHUTDOWN_GRACE_MS))
+        guard->is_overdue = true;
+}
+
+/* The main thread reads the signals and announces the shutdown. But that thread may itself be waiting for a
+ * shard that the script holds, as it does in a reload, and then the signal stays pending. */
+static void notice_unread_stop_signal(void) {
+    sigset_t pending;
+    if (sigpending(&pending) == 0 && (sigismember(&pending, SIGTERM) || sigismember(&pending, SIGINT)))
+        guard_announce_shutdown();
 }
 
 void guard_poll(struct guard *guard) {
@@ -100,6 +115,7 @@ static void on_alarm(int signal_number) {
     if (!guard) return;
     int saved_errno = errno;
     if (guard->is_overdue && !guard->is_sheltered) guard_poll(guard);
+    notice_unread_stop_signal();
     check_time(guard, clock_monotonic_ns());
     guard->is_overdue = guard_must_stop(guard);
     set_alarm();

@@ -172,9 +172,10 @@ static bool attempt_job(struct sandbox *sandbox, const struct sandbox_job *job, 
     if (UNLIKELY(verdict != GUARD_PASSED)) {
         reply_rewind(job->reply, &mark);
         reply_with_verdict(job, verdict);
-        if (verdict == GUARD_SHUTDOWN && sandbox->guard.has_written)
-            log_warning("the shutdown stopped script %s, which had written; its writes so far are kept",
-                        job->script->digest);
+        if (verdict == GUARD_SHUTDOWN && (sandbox->guard.has_written || job->limits.is_in_exec))
+            log_warning("the shutdown stopped script %s, which %s", job->script->digest,
+                        job->limits.is_in_exec ? "was part of an EXEC; the rest of that transaction is kept"
+                                               : "had written; its writes so far are kept");
     }
     if (UNLIKELY(verdict != GUARD_PASSED || sandbox->guard.heap.peak_bytes > kept_bytes))
         sandbox_clear(sandbox);
