@@ -62,6 +62,22 @@ static bool redirect_allocation(struct failure *failure) {
            shared_library_redirect(cjson, "free", (void (*)(void))free_buffer, failure);
 }
 
+/* OpenResty's cjson, which LuaRocks installs, calls a table's __len and __index while it encodes. The script
+ * would then run inside the library, beyond the guard's reach, and could call cjson again and so free the
+ * buffer in use. These two redirections make that cjson ignore metatables, as Redis's does. The original
+ * cjson imports neither function, so a failure here is no fault. */
+static int find_no_metafield(lua_State *state, int index, const char *name) {
+    (void)state, (void)index, (void)name;
+    return 0;
+}
+
+static void hide_metatables(void) {
+    struct failure ignored;
+    void *cjson = cjson_library.handle;
+    shared_library_redirect(cjson, "luaL_getmetafield", (void (*)(void))find_no_metafield, &ignored);
+    shared_library_redirect(cjson, "lua_gettable", (void (*)(void))lua.rawget, &ignored);
+}
+
 /* Calling the library */
 
 static void push_member(lua_State *state, const char *name) {
@@ -275,6 +291,7 @@ void json_open(lua_State *state) {
         push_stand_in(state, failure.text);
         return;
     }
+    hide_metatables();
     json_reset(state);
     lua.createtable(state, 0, 0);
     stack_set_function(state, "encode", encode);
