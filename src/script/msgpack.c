@@ -28,6 +28,7 @@ enum tag {
 
 enum {
     MOST_PACKED_DEPTH = 16, /* a deeper table is packed as nil, which also ends a cycle */
+    MOST_UNPACKED_DEPTH = 1000,
     SLOTS_PER_LEVEL = 4,
     LEAST_FIXINT = -32,
 };
@@ -185,6 +186,7 @@ struct unpacker {
     lua_State *state;
     struct guard *guard;
     struct bytes rest;
+    int depth;
 };
 
 static struct bytes take(struct unpacker *unpacker, size_t length) {
@@ -201,6 +203,9 @@ static void push_value(struct unpacker *unpacker);
 
 static void push_table(struct unpacker *unpacker, size_t count, bool is_map) {
     guard_check_limits(unpacker->guard, unpacker->state);
+    /* Bad bytes must raise an error that the script can catch, before the guard ends the script. */
+    if (++unpacker->depth > MOST_UNPACKED_DEPTH)
+        luaL.error(unpacker->state, "Input is nested deeper than %d levels.", MOST_UNPACKED_DEPTH);
     lua.createtable(unpacker->state, 0, 0);
     for (size_t i = 1; i <= count; i++) {
         if (is_map) {
@@ -211,6 +216,7 @@ static void push_table(struct unpacker *unpacker, size_t count, bool is_map) {
         push_value(unpacker);
         lua.rawset(unpacker->state, -3);
     }
+    unpacker->depth--;
 }
 
 static void push_number(struct unpacker *unpacker, unsigned tag) {
@@ -262,7 +268,8 @@ static int unpack_values(lua_State *state, int64_t limit, int64_t offset) {
     if ((size_t)offset > text.length)
         return luaL.error(state, "Start offset %d greater than input length %d.", (int)offset,
                           (int)text.length);
-    struct unpacker unpacker = {state, guard_of(state), {text.data + offset, text.length - (size_t)offset}};
+    struct unpacker unpacker = {
+        .state = state, .guard = guard_of(state), .rest = {text.data + offset, text.length - (size_t)offset}};
     bool takes_all = limit == 0 && offset == 0;
     lua.settop(state, 1);
     for (int64_t count = 0; unpacker.rest.length && (takes_all || count < limit); count++)

@@ -157,3 +157,14 @@ def test_a_weak_table_that_changes_between_the_passes_is_refused(client):
         for i = 1, 200 do weak[i] = i % 2 == 0 and i or {} end
         return #cmsgpack.pack(large, {a = 1, b = 2}, weak)"""
     assert "a table changed while it was being packed" in client.call("EVAL", script, 0)
+
+
+@pytest.mark.parametrize("level", [b"\x91", b"\x81\x01", b"\x81"], ids=["array", "map value", "map key"])
+def test_deep_input_raises_an_error_that_a_script_can_catch(client, level):
+    def unpack(depth):
+        script = "local ok, first = pcall(cmsgpack.unpack, ARGV[1]) return ok and type(first) or first"
+        value = level * depth + b"\x01" * (depth + 1 if level == b"\x81" else 1)
+        return client.call("EVAL", script, 0, value * 2)
+
+    assert unpack(1000) == b"table"
+    assert b"deeper than 1000 levels" in unpack(1001) and b"deeper than 1000 levels" in unpack(20000)
