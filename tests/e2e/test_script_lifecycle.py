@@ -70,6 +70,12 @@ def test_cjson_is_found_as_a_module_of_lua(start, tmp_path):
     assert client.call("EVAL", "return cjson.encode{1}", 0) == b"[1]"
 
 
+def test_cjson_runs_no_metamethod(client):
+    """Left to itself, OpenResty's cjson would. To try it, put its folder on LD_LIBRARY_PATH."""
+    script = "return cjson.encode(setmetatable({1, nil, 3}, {__len = error, __index = error}))"
+    assert client.call("EVAL", script, 0) == b"[1,null,3]"
+
+
 @pytest.mark.skipif(bool(SANITIZER), reason="a sanitizer has its own malloc, and maps a lot")
 @pytest.mark.parametrize(
     "script, spare_mib",
@@ -140,12 +146,30 @@ def test_a_stop_ends_a_script_that_is_stuck_in_a_library_call(start, tmp_path):
     assert daemon.stop(signal.SIGINT) == 0
 
 
+def test_a_stop_ends_a_script_that_a_reload_waits_for(start, tmp_path):
+    """Of two pending signals, the daemon reads SIGHUP first."""
+    daemon, client = start_with_long_timeout(start, tmp_path / "data")
+    client.send("EVAL", f"redis.call('DBSIZE') {SPIN}", 0)
+    eventually(lambda: "spinning" in daemon.log())
+    daemon.process.send_signal(signal.SIGHUP)
+    assert daemon.stop() == 0
+
+
 def test_a_stop_keeps_the_writes_of_a_runaway_and_says_so(start, tmp_path):
     daemon, client = start_with_long_timeout(start, tmp_path / "data", "--sync=immediate")
     client.send("EVAL", f"redis.call('SET', 'half', 1) {SPIN}", 0)
     eventually(lambda: "spinning" in daemon.log())
     assert daemon.stop() == 0 and "which had written" in daemon.log()
     assert saved_keys(start, tmp_path / "data") == [b"half", b"held"]
+
+
+def test_a_stop_spares_a_brief_script_that_waited_for_a_runaway(start, tmp_path):
+    daemon, client = start_with_long_timeout(start, tmp_path / "data")
+    for words in [["MULTI"], ("EVAL", SPIN, 0), ("EVAL", "redis.call('SET', 'late', 1)", 0), ["EXEC"]]:
+        client.send(*words)
+    eventually(lambda: "spinning" in daemon.log())
+    assert daemon.stop() == 0 and daemon.log().count("was part of an EXEC") == 1
+    assert saved_keys(start, tmp_path / "data") == [b"held", b"late"]
 
 
 @pytest.mark.parametrize("in_exec", [False, True])
