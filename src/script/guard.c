@@ -89,10 +89,13 @@ static void notice_unread_stop_signal(void) {
         guard_announce_shutdown();
 }
 
+static enum guard_verdict reason_to_stop(enum guard_phase phase) {
+    if (shutdown_began_ns) return GUARD_SHUTDOWN;
+    return phase == PHASE_KILLED ? GUARD_KILLED : GUARD_TIMEOUT;
+}
+
 void guard_poll(struct guard *guard) {
-    if (LIKELY(!guard_must_stop(guard))) return;
-    if (shutdown_began_ns) guard_stop(guard, GUARD_SHUTDOWN);
-    guard_stop(guard, guard->phase == PHASE_KILLED ? GUARD_KILLED : GUARD_TIMEOUT);
+    if (UNLIKELY(guard_must_stop(guard))) guard_stop(guard, reason_to_stop(guard->phase));
 }
 
 /* The alarm. No hook runs inside a library function, and a pattern match can take for ever. So a thread
@@ -203,8 +206,11 @@ enum guard_verdict guard_run(struct guard *guard, struct guard_limits limits, in
         work(context);
     }
     running = NULL;
-    guard->has_written = guard->phase == PHASE_WRITING;
-    atomic_store_explicit(&guard->phase, PHASE_IDLE, memory_order_relaxed);
+    enum guard_phase last = atomic_exchange_explicit(&guard->phase, PHASE_IDLE, memory_order_relaxed);
+    guard->has_written = last == PHASE_WRITING;
+    /* A SCRIPT KILL that came after the last poll has answered OK, so it has to count. If `work` only
+     * compiled the script, the script would otherwise go on to run. */
+    if (UNLIKELY(last == PHASE_KILLED) && guard->verdict == GUARD_PASSED) return reason_to_stop(last);
     return (enum guard_verdict)guard->verdict;
 }
 

@@ -200,6 +200,14 @@ def test_a_runaway_script_does_not_keep_new_connections_out(start):
     eventually(lambda: runner.call("DBSIZE") == 1)
 
 
+def test_a_kill_while_the_script_is_compiled_counts(start):
+    daemon = start("--script-timeout=1m", "--sweep-interval=off")
+    client, killer = daemon.connect(), daemon.connect()
+    client.send("EVAL", "local x = 0 " + "x = x + x " * 500_000 + "while true do end", 0)
+    eventually(lambda: killer.call("SCRIPT", "KILL") == "OK")
+    assert "killed by user" in client.read()
+
+
 @pytest.mark.parametrize("walk", ["'KEYS'", "'SCAN', 0, 'COUNT', 1000, 'MATCH'"])
 def test_a_script_ends_inside_a_long_walk(start, walk):
     daemon = start("--script-timeout=1m", "--sweep-interval=off")
