@@ -9,8 +9,8 @@
 #include "changelog/changelog.h"
 #include "command/checks.h"
 #include "command/execute.h"
-#include "command/lookup.h"
 #include "command/server/handlers.h"
+#include "command/table.h"
 #include "script/sandbox.h"
 
 enum { FIRST_KEY = 3 };
