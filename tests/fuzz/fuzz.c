@@ -17,7 +17,7 @@ void fuzz_fail(const char *file, int line, const char *condition) {
     abort();
 }
 
-bool script_next(struct script *script, struct step *step) {
+bool script_next(struct script *script, struct marked_text *step) {
     enum { MARK_BYTES = 3 };
     const char *at = script->rest.data, *end = at + script->rest.length;
     if (at == end) return false;

@@ -13,7 +13,7 @@ _Noreturn void fuzz_fail(const char *file, int line, const char *condition);
 #define REQUIRE(condition) ((condition) ? (void)0 : fuzz_fail(__FILE__, __LINE__, #condition))
 
 /* An input is a script: text, with marks in it that are "@@" and one byte. */
-struct step {
+struct marked_text {
     char mark; /* 0 for the text before the first mark */
     struct bytes text;
 };
@@ -24,7 +24,7 @@ struct script {
 };
 
 /* False at the script's end. */
-bool script_next(struct script *script, struct step *step);
+bool script_next(struct script *script, struct marked_text *step);
 
 /* Making a store takes longer than most inputs do, so this many share one, which is emptied for each. */
 enum { INPUTS_PER_STORE = 1000 };
