@@ -21,7 +21,7 @@ enum {
     STALL_MS = 5000,
     REPEATED_STALL_MS = 2000,
     PATIENCE_MS = 1000,
-    SURVEY_INTERVAL_MS = 20,
+    SURVEYED_CLIENTS_PER_MS = 512,
     /* Less than this share of the budget is not worth waiting for, nor closing a client for. */
     WORTHWHILE_SHARE = 16,
     MOST_WAIT_AT_FRONT_MS = 60000,
@@ -250,10 +250,12 @@ static enum budget_turn wait_at_front(struct clients *clients, struct client *cl
         return BUDGET_GO;
     }
     if (now_ms - waiter->first_since_ms >= MOST_WAIT_AT_FRONT_MS) return BUDGET_LAST_TRY;
-    /* Every release wakes the first waiter, and a survey visits all clients. */
+    /* Every release wakes the first waiter, and a survey visits all clients. So with very many, not every
+     * wake gets one. */
     size_t worthwhile_bytes = budget / WORTHWHILE_SHARE;
     size_t others_bytes = size_excess(clients_used_bytes(clients), counter_read(&client->held_bytes));
-    if (now_ms - waiter->surveyed_ms < SURVEY_INTERVAL_MS && others_bytes >= worthwhile_bytes)
+    if (now_ms - waiter->surveyed_ms < (int64_t)(clients->seats_taken / SURVEYED_CLIENTS_PER_MS) &&
+        others_bytes >= worthwhile_bytes)
         return BUDGET_WAIT;
     waiter->surveyed_ms = now_ms;
 
