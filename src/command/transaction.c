@@ -35,7 +35,7 @@ struct transaction {
     size_t effects;       /* how many queued commands have any; a script counts as several */
     size_t scratch_bytes; /* the most that one of its commands takes */
     bool needs_every_key; /* a queued command names none, and may touch any */
-    bool has_script;
+    bool has_script, has_copy;
     bool may_add;
     bool spoiled;
 };
@@ -115,6 +115,7 @@ static void note_additions(struct transaction *transaction, const struct call *c
     if (!may_add(call->command)) return;
     size_t stored_bytes = execute_stored_bytes(call);
     transaction->may_add = true;
+    transaction->has_copy |= call->command->run == command_copy;
     transaction->stored_bytes += stored_bytes;
     transaction->added_bytes += stored_bytes ? stored_bytes : added_bytes_of(call);
 }
@@ -260,12 +261,32 @@ bool transaction_must_wait(const struct call *exec) {
 
 /* What a transaction asks of the limits, besides the bytes in its arguments. */
 struct demand {
-    bool is_measured;    /* that takes a lookup for each key, which is needed only near a limit */
-    size_t freed_bytes;  /* of the items that its commands replace or delete */
-    size_t copied_bytes; /* of what its commands copy from other keys */
-    size_t moved_bytes;  /* of the largest element that it moves, which is in both lists for a moment */
+    bool is_measured;     /* that takes a lookup for each key, which is needed only near a limit */
+    size_t freed_bytes;   /* of the items that its commands replace or delete */
+    size_t copied_bytes;  /* of what its commands copy from other keys */
+    size_t moved_bytes;   /* of the largest element that it moves, which is in both lists for a moment */
+    size_t largest_bytes; /* of any item that the commands so far store or copy */
     size_t new_items;
 };
+
+/* Pins both keys of a COPY. A key that an earlier command names may have changed by the time of the COPY. So
+ * if such a source is missing now, it counts as the largest item that the transaction may have made. */
+static void pin_and_measure_copy(const struct call *call, struct demand *demand) {
+    struct store_item item;
+    bool is_source_new = store_pin(call->access, call->keys[0].hash);
+    size_t bytes = is_source_new ? 0 : demand->largest_bytes;
+    if (store_find(call->access, &call->keys[0], STORE_PEEK, &item)) bytes = item.footprint;
+    if (store_pin(call->access, call->keys[1].hash) && bytes) {
+        bool replaces = false;
+        for (size_t i = 3; i < call->count; i++) replaces |= call_has_word(call, i, "replace");
+        bool is_taken = store_find(call->access, &call->keys[1], STORE_PEEK, &item);
+        if (is_taken && !replaces) return;
+        demand->freed_bytes += is_taken ? item.footprint : 0;
+        demand->new_items += !is_taken;
+    }
+    demand->copied_bytes += bytes;
+    demand->largest_bytes = size_max(demand->largest_bytes, bytes);
+}
 
 static size_t footprint_of(const struct call *call, size_t key) {
     struct store_item item;
@@ -276,9 +297,7 @@ static size_t footprint_of(const struct call *call, size_t key) {
 static void measure_copying(const struct call *call, struct demand *demand, bool is_first_mention) {
     const struct command *command = call->command;
     struct collection list;
-    if (command->run == command_copy) {
-        demand->copied_bytes += footprint_of(call, 0);
-    } else if (command->run == command_sunionstore && is_first_mention) {
+    if (command->run == command_sunionstore && is_first_mention) {
         size_t largest = 0;
         for (size_t i = 1; i < call->key_count; i++) largest = size_max(largest, footprint_of(call, i));
         demand->copied_bytes += size_excess(largest, footprint_of(call, 0));
@@ -292,10 +311,15 @@ static void measure_copying(const struct call *call, struct demand *demand, bool
 static void pin_and_measure(const struct call *call, void *context) {
     struct demand *demand = context;
     const struct command *command = call->command;
+    if (command->run == command_copy) {
+        pin_and_measure_copy(call, demand);
+        return;
+    }
+    if (demand->is_measured && may_add(command))
+        demand->largest_bytes = size_max(demand->largest_bytes, added_bytes_of(call));
     bool frees = command->flags & (COMMAND_STORES | COMMAND_SCRIPTING) || command->run == command_del ||
                  command->run == command_append || command->run == command_setrange;
-    bool creates = command->flags & COMMAND_STORES || command->run == command_copy ||
-                   (may_add(command) && command->keys.last == 1);
+    bool creates = command->flags & COMMAND_STORES || (may_add(command) && command->keys.last == 1);
     struct store_item item;
     for (size_t i = 0; i < call->key_count; i++) {
         bool is_first_mention = store_pin(call->access, call->keys[i].hash);
@@ -318,8 +342,9 @@ static bool needs_admission(const struct transaction *transaction) {
 static enum store_result admit(const struct call *exec, const struct transaction *transaction) {
     struct store_access *access = exec->access;
     struct demand demand = {.is_measured =
-                                transaction->may_add && !store_has_room_for(access, transaction->added_bytes,
-                                                                            transaction->key_count)};
+                                transaction->has_copy ||
+                                (transaction->may_add && !store_has_room_for(access, transaction->added_bytes,
+                                                                             transaction->key_count))};
     store_begin_transaction(access);
     if (!visit_keys(exec, pin_and_measure, &demand)) return STORE_NO_MEMORY;
     for (size_t i = 0; i < count_watches(transaction); i++)

@@ -183,3 +183,23 @@ def test_a_copy_that_runs_out_of_room_halfway_leaves_the_old_item(start):
     assert isinstance(client.call("COPY", "source", "copy", "REPLACE"), Error)
     assert read_value(client, "copy") == old
     eventually(lambda: client.stats()["bytes"] <= before)
+
+
+@pytest.mark.parametrize("eviction", ["lru", "none"])
+def test_a_transaction_counts_copies_of_what_it_makes(start, eviction):
+    client = start("--max-memory=8mb", f"--eviction={eviction}").connect()
+    chain = [("COPY", number, number + 1) for number in range(7)]
+    replies = client.pipeline([("MULTI",), ("SET", 0, bytes(MIB * 3 // 2)), *chain, ("EXEC",)])
+    assert replies[-1].startswith("EXECABORT") and client.call("DBSIZE") == 0
+
+
+@pytest.mark.parametrize("eviction", ["lru", "none"])
+def test_a_transaction_whose_copy_adds_nothing_is_not_refused(start, eviction):
+    client = start("--max-memory=8mb", f"--eviction={eviction}").connect()
+    client.pipeline([("SET", key, bytes(3 * MIB)) for key in "ab"])
+    for commands, replies in [
+        ([("COPY", "a", "b"), ("INCR", "n")], [0, 1]),
+        ([("COPY", "a", "b", "REPLACE"), ("INCR", "n")], [1, 2]),
+        ([("DEL", "b"), ("COPY", "a", "b")], [1, 1]),
+    ]:
+        assert client.pipeline([("MULTI",), *commands, ("EXEC",)])[-1] == replies
