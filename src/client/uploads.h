@@ -1,9 +1,9 @@
 /* Large requests, "uploads", take turns for memory. Thread-safe.
  *
  * An upload reserves what it needs before its bytes are read. One that does not fit waits in a queue, unread.
- * Together, uploads get a third of max_client_buffers. Requests that are half in could then wait for each other
- * in a circle, so one upload at a time may overdraw that third as far as it needs. Part of the third is kept
- * for modest uploads, so that they do not wait behind huge ones. */
+ * Together, uploads get a third of max_client_buffers. Requests that are half in could then wait for each
+ * other in a circle, so one upload at a time may overdraw that third as far as it needs. Part of the third is
+ * kept for modest uploads, so that they do not wait behind huge ones. */
 #pragma once
 
 #include <pthread.h>

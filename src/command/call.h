@@ -19,8 +19,9 @@ struct call {
     struct service *service;
     struct store_access *access;
     const struct service_options *options;
-    struct blob *blob;            /* that its large value lies in, or NULL */
-    bool is_nested;               /* a transaction or a script holds the locks, so the handler may not wait */
+    struct blob *blob; /* that its large value lies in, or NULL */
+    bool is_nested;    /* a transaction or a script holds the locks, so the handler may not wait */
+    bool fails_whole;  /* in EXEC: if it finds no room before anything has changed, all of EXEC is refused */
     struct timespec *script_time; /* in a script: what TIME answers there; zero until it is first asked */
     bool (*must_stop)(const struct call *call); /* in a script: whether it is out of time, or was killed */
 };

@@ -150,15 +150,16 @@ static void claim_shared_values(const struct call *call, const struct reply_mark
     claim->out->failed = true;
 }
 
-/* Puts an error in place of the command's reply. A transaction that is to be run again stays short, so that
- * none of its later commands runs. */
+/* Puts an error in place of the command's reply. If the whole transaction is to be run again or refused, the
+ * claim stays short, so that none of the later commands runs. A script still needs an error to end on. */
 OUT_OF_LINE static void refuse_nested(const struct call *call, const struct reply_mark *before) {
     struct claim *claim = call_claim(call);
-    bool is_for_reply = claim->lacks_reply_room, is_retried = claim_is_worth_retrying(claim);
-    if (is_retried && !call_is_scripted(call)) return;
+    bool is_for_reply = claim->lacks_reply_room;
+    bool stays_short = claim_is_worth_retrying(claim) || (call->fails_whole && !claim->has_acted);
+    if (stays_short && !call_is_scripted(call)) return;
     reply_rewind(call->reply, before);
     call->reply->out->failed = false;
-    if (!is_retried) claim_forgive(claim);
+    if (!stays_short) claim_forgive(claim);
     call_refuse_for_room(call, is_for_reply);
 }
 

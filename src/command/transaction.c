@@ -10,8 +10,7 @@
 
 enum {
     BYTES_PER_WATCH = 192,
-    /* A queued command is charged for malloc's header, and for a short reply or error, which EXEC cannot
-       refuse. */
+    /* For malloc's header, and for a short reply or error, which EXEC cannot refuse. */
     EXTRA_BYTES_PER_COMMAND = 16 + 24,
     UNCLAIMED_BYTES = 8 << 10, /* a transaction this small is only charged, after its turn */
 };
@@ -259,6 +258,8 @@ bool transaction_must_wait(const struct call *exec) {
     return must_wait;
 }
 
+/* ---- Admission to the store ---- */
+
 /* What a transaction asks of the limits, besides the bytes in its arguments. */
 struct demand {
     bool is_measured;     /* that takes a lookup for each key, which is needed only near a limit */
@@ -354,6 +355,8 @@ static enum store_result admit(const struct call *exec, const struct transaction
     return store_admit_transaction(access, size_excess(bytes, demand.freed_bytes), demand.new_items);
 }
 
+/* ---- EXEC ---- */
+
 /* PUBLISH, SELECT and their like cannot be taken back. */
 static bool finish_if_irrevocable(void *context, const struct call *call) {
     const struct transaction *transaction = context;
@@ -368,6 +371,8 @@ static enum store_result run_queue(const struct call *exec, struct transaction *
     reply_array(exec->reply, exec->session->client.queued);
     LIST_EACH(link, &transaction->queue) {
         struct call call = call_of(exec, CONTAINER_OF(link, struct queued, link));
+        /* A later command may remove what this one was to return, as in LRANGE and then DEL. */
+        call.fails_whole = transaction->effects > 0;
         execute_nested(&call, finish_if_irrevocable, transaction);
         if (claim_fell_short(call_claim(exec))) break;
         enum store_result refusal = store_transaction_refusal(call.access);
@@ -395,8 +400,7 @@ static void guess_reply(const struct call *call, void *bytes) {
     if (!only_adds) *(size_t *)bytes += execute_guess_reply_bytes(call);
 }
 
-/* Claims what no command of the transaction may lack once the first has written. False if EXEC falls short.
- */
+/* Claims what no command may lack once the first has written. False if EXEC falls short. */
 static bool claim_for_queue(const struct call *exec, const struct transaction *transaction) {
     /* The other half of the queue pays for the errors of commands that find no room. */
     claim_note_large_request(call_claim(exec), transaction->queued_bytes / 2);
@@ -438,6 +442,8 @@ void command_exec(struct call *call) {
         transaction_end(call->session);
     }
 }
+
+/* ---- Watches ---- */
 
 void command_watch(struct call *call) {
     if (call->session->client.in_transaction) {

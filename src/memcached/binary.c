@@ -86,5 +86,6 @@ void memcached_binary_get(const struct memcached_call *call) {
     if (!only_touches) response.value = item.value;
     response.blob = item.blob;
     memcached_binary_reply(call->out, request, &response);
-    if (UNLIKELY(memcached_has(request, 'T')) && !call->out->failed) (void)memcached_touch(call, item.metadata);
+    if (UNLIKELY(memcached_has(request, 'T')) && !call->out->failed)
+        (void)memcached_touch(call, item.metadata);
 }

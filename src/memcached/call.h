@@ -5,7 +5,8 @@
 #include "protocol/memcached_binary.h"
 #include "protocol/memcached_reply.h"
 
-#define MEMCACHED_NO_CLIENT_ROOM_ERROR "SERVER_ERROR out of memory: max_client_buffers has no room for this request"
+#define MEMCACHED_NO_CLIENT_ROOM_ERROR                                                                       \
+    "SERVER_ERROR out of memory: max_client_buffers has no room for this request"
 
 struct memcached_call {
     const struct memcached_request *request;

@@ -19,12 +19,14 @@ static inline void retrieve_key(const struct memcached_call *call) {
     if (!found || (wants_cas && memcached_ensure_cas(call, &item) != OUTCOME_DONE)) return;
     memcached_reply_value(call->out, call->key->name, item.value, item.blob, item.metadata.flags,
                           wants_cas ? item.version : 0);
-    if (UNLIKELY(memcached_has(request, 'T')) && !call->out->failed) (void)memcached_touch(call, item.metadata);
+    if (UNLIKELY(memcached_has(request, 'T')) && !call->out->failed)
+        (void)memcached_touch(call, item.metadata);
 }
 
 /* Answers keys until the part is full or a value finds no room. Returns the first key that is not answered.
  * After a value without room, the claim's reply starts where that value would have. */
-static const struct store_key *retrieve_keys(struct memcached_call call, const struct store_key *keys, size_t count) {
+static const struct store_key *retrieve_keys(struct memcached_call call, const struct store_key *keys,
+                                             size_t count) {
     struct claim *claim = &call.executor->claim;
     size_t full_at_bytes = output_written_bytes(call.out) + PART_BYTES;
     for (call.key = keys; call.key < keys + count; call.key++) {
@@ -110,7 +112,8 @@ void memcached_retrieve(const struct memcached_call *call) {
         /* The first key lies just before the others. */
         struct bytes names = {request->key.data, request->key.length + request->rest.length};
         /* What is left after the first part is copied, and by then it is too late to wait. */
-        if (names.length > UNCLAIMED_NAME_BYTES && !claim_to_keep(&call->executor->claim, names.length)) return;
+        if (names.length > UNCLAIMED_NAME_BYTES && !claim_to_keep(&call->executor->claim, names.length))
+            return;
         if (!retrieve_part(*call, &names)) retrieve_later(call, names);
         return;
     }

@@ -12,7 +12,7 @@ enum { REQUEST_ARENA_ALIGNMENT = 8 };
 struct request_arena {
     struct arena_block *blocks; /* the newest first */
     char *free;
-    size_t room; /* bytes at `free`; a multiple of the alignment */
+    size_t room;         /* bytes at `free`; a multiple of the alignment */
     struct payer *payer; /* is asked before a block is added; or NULL */
 };
 

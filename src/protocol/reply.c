@@ -299,7 +299,8 @@ void reply_end_set(struct reply *reply, const struct reply_mark *mark, size_t co
         return;
     }
     char header[MAX_HEADER_BYTES];
-    size_t length = (size_t)(write_header(header, reply->framing == FRAMING_RESP2 ? '*' : '~', (int64_t)count) - header);
+    size_t length =
+        (size_t)(write_header(header, reply->framing == FRAMING_RESP2 ? '*' : '~', (int64_t)count) - header);
     char *end = buffer_reserve(out, length);
     if (!end) return;
     char *start = end - (buffer_length(out) - mark->length);

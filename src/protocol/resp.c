@@ -150,7 +150,8 @@ struct request_outline resp_outline(const struct request_parser *parser, struct 
     const char *start = input.data, *end = start + input.length, *at = start + parser->scanned;
     uint64_t count = 0, length = 0;
     read_number(&start, end, &count);
-    if (read_length(&at, end, &length) != HEADER_READ) return (struct request_outline){.arguments = (size_t)count};
+    if (read_length(&at, end, &length) != HEADER_READ)
+        return (struct request_outline){.arguments = (size_t)count};
     return (struct request_outline){(size_t)(at - input.data), (size_t)length,
                                     2 + (size_t)(parser->arguments - 1) * USUAL_OPTION_BYTES, (size_t)count};
 }

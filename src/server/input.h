@@ -22,7 +22,7 @@ struct upload {
     struct upload_claim claim;
     size_t reserved_bytes; /* for the input itself */
     bool lacks_room;       /* it has its share among the uploads, and waits in the budget's queue */
-    int64_t check_at_ms; /* see input_check_pace */
+    int64_t check_at_ms;   /* see input_check_pace */
     size_t length_at_check;
     unsigned slow_checks;
 };

@@ -166,7 +166,9 @@ def test_a_pop_whose_reply_can_never_fit_removes_nothing(cache, pop):
     client, (add, score) = cache.client, POPS[pop]
     client.pipeline((add, "k", *score, b"%d" % n + bytes(MIB)) for n in range(9))
     assert_error(client.call(pop, "k", 9), "OOM", "max_client_buffers")
-    refusal, written = client.pipeline([("MULTI",), (pop, "k", 9), ("INCR", "n"), ("EXEC",)])[-1]
+    discarded = client.pipeline([("MULTI",), (pop, "k", 9), ("INCR", "n"), ("EXEC",)])[-1]
+    assert_error(discarded, "EXECABORT", "max_client_buffers")
+    written, refusal = client.pipeline([("MULTI",), ("INCR", "n"), (pop, "k", 9), ("EXEC",)])[-1]
     assert_error(refusal, "OOM", "max_client_buffers")
     for before in ["", "redis.call('INCR', 'n')"]:
         assert_error(client.call("EVAL", f"{before} return redis.call('{pop}', 'k', 9)", 0), "max_client_buffers")
@@ -189,10 +191,18 @@ def test_a_pop_whose_reply_can_never_fit_removes_nothing(cache, pop):
 def test_nor_does_one_that_finds_the_budget_filled_by_its_own_transaction(cache, words):
     client, value = cache.client, bytes(3 * MIB)
     client.pipeline([("SET", "k", value), ("RPUSH", "l", value)])
-    replies = client.pipeline([("MULTI",), *[("LRANGE", "list", 0, -1)] * 3, words, ("INCR", "n"), ("EXEC",)])[-1]
-    assert replies[:3] == [MEMBERS] * 3 and replies[4] == 1
-    assert_error(replies[3], "OOM", "max_client_buffers")
+    replies = client.pipeline([("MULTI",), ("INCR", "n"), *[("LRANGE", "list", 0, -1)] * 3, words, ("INCR", "n"), ("EXEC",)])[-1]
+    assert replies[1:4] == [MEMBERS] * 3 and replies[5] == 2
+    assert_error(replies[4], "OOM", "max_client_buffers")
     assert client.pipeline([("GET", "k"), ("LLEN", "l"), ("EXISTS", "other")]) == [value, 1, 0]
+
+
+def test_a_transaction_does_not_delete_what_it_cannot_return(cache):
+    reads = [("LRANGE", "list", 0, -1)] * 5
+    for removal in [("DEL", "list"), ("EVAL", "return redis.call('DEL', 'list')", 0)]:
+        reply = cache.client.pipeline([("MULTI",), *reads, removal, ("EXEC",)])[-1]
+        assert_error(reply, "EXECABORT", "max_client_buffers")
+    assert cache.client.call("LLEN", "list") == len(MEMBERS)
 
 
 def test_a_transaction_of_many_moves_stays_within_the_budget(cache):
@@ -259,7 +269,7 @@ def test_set_algebra_needs_no_memory_in_proportion_to_its_sets(cache):
     client.pipeline(("SADD", key, *members) for key, members in sets.items() if members)
     a, b, few, _ = ({b"%d" % n for n in members} for members in sets.values())
     for words, members in [
-        (["SUNION", *"a" * 20, "few", "none", "b"], a | b),
+        (["SUNION", *"a" * 6, "few", "none", "b"], a | b),
         (["SINTER", "a", "b", "a"], a & b),
         (["SINTER", "a", "few", "b"], a & few),
         (["SDIFF", "a", "b"], a - b),

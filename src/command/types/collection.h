@@ -82,8 +82,8 @@ void collection_reply_each(const struct call *call, enum item_type type, bool as
 /* The answer 1 or 0. */
 void reply_presence(struct reply *reply, const struct element *element);
 
-/* Replies with these elements, whose array has been started, and removes them if the reply has fitted. `mark` is
- * from call_reply_first. If the removal fails, its error takes the place of the reply. */
+/* Replies with these elements, whose array has been started, and removes them if the reply has fitted. `mark`
+ * is from call_reply_first. If the removal fails, its error takes the place of the reply. */
 void collection_pop(const struct call *call, const struct collection *collection, size_t count,
                     bool from_start, enum store_cause cause, const struct reply_mark *mark,
                     enum element_shape shape);

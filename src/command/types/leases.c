@@ -134,7 +134,8 @@ void command_fetch(struct call *call) {
         reply_array(call->reply, 3);
         reply_answer(call->reply, &answer);
         bool has_lease = answer.state == FETCH_MISS || answer.state == FETCH_REFRESH;
-        if (!call_reply_has_fitted(call, &before, false) && has_lease) store_release(call->access, call->keys);
+        if (!call_reply_has_fitted(call, &before, false) && has_lease)
+            store_release(call->access, call->keys);
     }
 }
 

@@ -84,7 +84,8 @@ static void move(const struct call *call, bool from_left, bool to_left) {
     reply_string(call->reply, cell_member(cell.data));
     if (!call_reply_has_fitted(call, &mark, false)) return;
     struct edit insertion = insertion_at_end(cell, to_left);
-    enum store_result result = store_edit(call->access, &call->keys[1], &insertion, to_left ? CAUSE_LPUSH : CAUSE_RPUSH, NULL);
+    enum store_result result =
+        store_edit(call->access, &call->keys[1], &insertion, to_left ? CAUSE_LPUSH : CAUSE_RPUSH, NULL);
     if (result == STORE_OK)
         result = store_edit(call->access, call->keys, &removal, from_left ? CAUSE_LPOP : CAUSE_RPOP, NULL);
     call_check_stored_since(call, &mark, result);

@@ -54,7 +54,8 @@ static void reply_distinct(const struct call *call, const struct collection *col
     }
     const uint32_t *ranks = draw_ranks(call, collection->count, count);
     if (ranks) reply_element_array(call->reply, count, shape);
-    for (size_t i = 0; ranks && i < count && !call->reply->out->failed; i++) reply_at(call, collection, ranks[i], shape);
+    for (size_t i = 0; ranks && i < count && !call->reply->out->failed; i++)
+        reply_at(call, collection, ranks[i], shape);
 }
 
 static void reply_repeated(const struct call *call, const struct collection *collection, size_t count,

@@ -54,3 +54,27 @@ Test(buffer, refuses_a_size_that_would_overflow) {
     cr_assert(buffer.failed && holds(&buffer, "kept"));
     buffer_free(&buffer);
 }
+
+struct purse {
+    struct payer payer;
+    size_t bytes;
+};
+
+static size_t pay_least(struct payer *payer, size_t least, size_t wished) {
+    struct purse *purse = (struct purse *)payer;
+    cr_assert_geq(wished, least);
+    if (least > purse->bytes) return 0;
+    purse->bytes -= least;
+    return least;
+}
+
+Test(buffer, grows_by_what_its_payer_grants) {
+    struct purse purse = {{pay_least}, 10};
+    struct buffer buffer = {.payer = &purse.payer};
+    buffer_append_text(&buffer, "kept");
+    buffer_append_text(&buffer, "too");
+    cr_assert(!buffer.failed && buffer.capacity + purse.bytes == 10);
+    buffer_append_text(&buffer, "dropped");
+    cr_assert(buffer.failed && holds(&buffer, "kepttoo"));
+    buffer_free(&buffer);
+}

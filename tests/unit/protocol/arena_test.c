@@ -31,3 +31,14 @@ Test(arena, keeps_a_little_memory_and_gives_back_much) {
     cr_assert_null(request_arena_allocate(&arena, SIZE_MAX));
     request_arena_free(&arena);
 }
+
+Test(arena, goes_back_to_a_mark) {
+    struct request_arena arena = {0};
+    request_arena_allocate(&arena, 16);
+    struct request_arena mark = arena;
+    void *next = request_arena_allocate(&arena, 16);
+    request_arena_allocate(&arena, 1 << 20);
+    request_arena_rewind(&arena, &mark);
+    cr_assert_eq(request_arena_allocate(&arena, 16), next);
+    request_arena_free(&arena);
+}
