@@ -6,6 +6,7 @@
 #include "base/spelling.h"
 #include "config/hosts.h"
 #include "config/text.h"
+#include "config/tuning.h"
 #include "config/value.h"
 
 /* The flags that are not settings. */
@@ -145,6 +146,12 @@ static bool read_foreign_option(struct parser *parser, const struct foreign_opti
     return taken || fail_on_flag(parser, parser->failure->text);
 }
 
+static bool read_tuning(struct parser *parser, const struct tuning *tuning, struct settings *settings) {
+    const char *value = take_value(parser);
+    return tuning_parse(tuning, settings, without_quotes(bytes_of(value ? value : "")), parser->failure) ||
+           fail_on_flag(parser, parser->failure->text);
+}
+
 /* As for Redis, each address may be an argument of its own. NULL after the last. */
 static const char *take_further_host(struct parser *parser) {
     const char *next = *parser->unread;
@@ -158,6 +165,8 @@ static bool read_setting(struct parser *parser, struct settings *settings, struc
     struct bytes key = text_after(parser->name, is_long ? 2 : 0);
     const struct foreign_option *foreign = foreign_find_flag(parser->name);
     if (foreign) return read_foreign_option(parser, foreign, invocation);
+    const struct tuning *tuning = is_long ? tuning_find(key) : NULL;
+    if (tuning) return read_tuning(parser, tuning, settings);
     const struct setting *setting = setting_find(key);
     enum dialect dialect = setting ? DIALECT_MAYFLY : DIALECT_REDIS;
     if (!setting) setting = setting_find_alias(key);

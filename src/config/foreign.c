@@ -9,6 +9,7 @@
 #include "base/number.h"
 #include "base/units.h"
 #include "config/text.h"
+#include "config/tuning.h"
 #include "config/value.h"
 
 #define NO_REPLICATION "mayfly has no replication"
@@ -19,16 +20,6 @@
 #define NOT_NEEDED "mayfly needs nothing in its place; leave it out"
 #define ALWAYS_ON "mayfly cannot turn single commands off; guard them all with password"
 #define BACKLOG "the backlog is fixed at 4096; see max_clients"
-
-#define YES_OR_NO "yes|no"
-#define NUMBER "[0-9]*|-[0-9]*"
-
-/* Options that only tune Redis's inner workings. No reply depends on them, so any value of the right form
- * will do. */
-#define TUNING_SWITCH(name)                                                                                  \
-    { name, YES_OR_NO, NULL, "expected yes or no", 0 }
-#define TUNING_NUMBER(name)                                                                                  \
-    { name, NUMBER, NULL, "expected a number", 0 }
 
 /* clang-format off */
 static const struct foreign_option options[] = {
@@ -49,7 +40,6 @@ static const struct foreign_option options[] = {
     {"tcp-keepalive", "300", "idle_timeout", "keepalive is fixed at 300 seconds; see idle_timeout", 0},
     {"tcp-backlog", "[0-9]*", "max_clients", BACKLOG, 0},
     {"io-threads", NULL, "threads", NULL, 0},
-    {"hz", "[0-9]*", "sweep_interval", NULL, 0},
     {"lua-time-limit", NULL, "script_timeout", NULL, 0},
     {"busy-reply-threshold", NULL, "script_timeout", NULL, 0},
     {"latency-monitor-threshold", "0", "slowlog_threshold", NULL, 0},
@@ -72,32 +62,6 @@ static const struct foreign_option options[] = {
     {"enable-protected-configs", "no", NULL, "no client can change a setting that names a file", 0},
     {"rename-command", NULL, NULL, "commands keep their names; guard them with password", 0},
     {"include", NULL, NULL, "mayfly reads one file, which --config names", 0},
-
-    {"lazyfree-lazy-eviction", "*", NULL, NULL, 0},
-    {"lazyfree-lazy-expire", "*", NULL, NULL, 0},
-    TUNING_SWITCH("lazyfree-lazy-server-del"),     TUNING_SWITCH("lazyfree-lazy-user-del"),
-    TUNING_SWITCH("lazyfree-lazy-user-flush"),     TUNING_SWITCH("replica-lazy-flush"),
-    TUNING_SWITCH("activedefrag"),                 TUNING_SWITCH("activerehashing"),
-    TUNING_SWITCH("dynamic-hz"),                   TUNING_SWITCH("io-threads-do-reads"),
-    TUNING_SWITCH("jemalloc-bg-thread"),           TUNING_SWITCH("disable-thp"),
-    TUNING_SWITCH("always-show-logo"),             TUNING_SWITCH("set-proc-title"),
-    TUNING_SWITCH("latency-tracking"),             TUNING_SWITCH("rdbcompression"),
-    TUNING_SWITCH("rdbchecksum"),                  TUNING_SWITCH("rdb-save-incremental-fsync"),
-    TUNING_SWITCH("aof-use-rdb-preamble"),         TUNING_SWITCH("aof-rewrite-incremental-fsync"),
-    TUNING_SWITCH("no-appendfsync-on-rewrite"),
-    TUNING_NUMBER("auto-aof-rewrite-percentage"),  TUNING_NUMBER("auto-aof-rewrite-min-size"),
-    TUNING_NUMBER("maxmemory-samples"),            TUNING_NUMBER("maxmemory-eviction-tenacity"),
-    TUNING_NUMBER("lfu-log-factor"),               TUNING_NUMBER("lfu-decay-time"),
-    TUNING_NUMBER("active-expire-effort"),         TUNING_NUMBER("active-defrag-ignore-bytes"),
-    TUNING_NUMBER("active-defrag-cycle-min"),      TUNING_NUMBER("active-defrag-cycle-max"),
-    TUNING_NUMBER("active-defrag-threshold-lower"), TUNING_NUMBER("active-defrag-threshold-upper"),
-    TUNING_NUMBER("hash-max-listpack-entries"),    TUNING_NUMBER("hash-max-listpack-value"),
-    TUNING_NUMBER("hash-max-ziplist-entries"),     TUNING_NUMBER("hash-max-ziplist-value"),
-    TUNING_NUMBER("zset-max-listpack-entries"),    TUNING_NUMBER("zset-max-listpack-value"),
-    TUNING_NUMBER("zset-max-ziplist-entries"),     TUNING_NUMBER("zset-max-ziplist-value"),
-    TUNING_NUMBER("set-max-listpack-entries"),     TUNING_NUMBER("set-max-listpack-value"),
-    TUNING_NUMBER("list-max-listpack-size"),       TUNING_NUMBER("list-max-ziplist-size"),
-    TUNING_NUMBER("set-max-intset-entries"),       TUNING_NUMBER("list-compress-depth"),
 
     {"memory-limit", NULL, "max_memory", "max_memory takes its place, with a unit, such as 64mb", 'm'},
     {NULL, NULL, "memcached_port", NULL, 'p'},
@@ -181,11 +145,10 @@ bool foreign_option_check(const struct foreign_option *option, struct bytes valu
     return failure_set(failure, "this is %s's option; here the setting is %s", owner, option->setting);
 }
 
-const struct foreign_option *foreign_constant_option(size_t index) {
-    OPTIONS_EACH(option) {
-        if (!option->letter && option->harmless && !strpbrk(option->harmless, "|*[") && index-- == 0)
-            return option;
-    }
+const struct foreign_option *foreign_next_constant_option(const struct foreign_option *previous) {
+    for (const struct foreign_option *option = previous ? previous + 1 : options;
+         option < options + COUNT_OF(options); option++)
+        if (!option->letter && option->harmless && !strpbrk(option->harmless, "|*[")) return option;
     return NULL;
 }
 
@@ -277,15 +240,15 @@ bool foreign_choose_sync(const struct redis_flags *flags, struct settings *setti
 void foreign_warn_of_differences(const struct redis_flags *flags, const struct settings *settings) {
     char interval[UNITS_TEXT_BYTES];
     if (flags->journal == WISH_YES) {
-        log_warning(
-            "--appendonly yes is taken as sync immediate: every change goes to a journal in %s%s",
-            settings->data_dir,
-            flags->syncs_before_reply ? ", but no reply waits for the disk as under appendfsync always" : "");
+        log_warning("--appendonly yes is taken as sync immediate: every change goes to a journal in %s",
+                    settings->data_dir);
     } else if (flags->snapshots == WISH_YES && settings->sync == SYNC_PERIODIC) {
         log_warning(
             "--save is taken as sync periodic: a snapshot goes to %s every %s, if anything has changed",
             settings->data_dir, units_format_duration(interval, settings->sync_interval_ms));
     }
+    if (flags->syncs_before_reply && *settings->data_dir && settings->sync == SYNC_IMMEDIATE)
+        log_warning("the journal is written at once, but no reply waits for the disk as under appendfsync always");
     if (flags->limits_memory && settings->max_memory &&
         setting_source(setting_find(bytes_of("eviction")), settings) == SOURCE_DEFAULT)
         log_warning(
@@ -322,7 +285,7 @@ static void survey_line(struct survey *survey, struct bytes line) {
     } else if (line.data[0] == '[' || text_until(rest, "=").length == 0 ||
                text_until(line, ":").length == word.length) {
         survey->ini_lines++;
-    } else if (aliased || foreign_find_redis_option(word)) {
+    } else if (aliased || foreign_find_redis_option(word) || tuning_find(word)) {
         survey->redis_lines++;
     }
     if (aliased) note_rename(survey, aliased->alias, aliased->key);

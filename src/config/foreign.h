@@ -19,9 +19,9 @@ const struct foreign_option *foreign_find_flag(struct bytes flag);
 /* True for a harmless value. For any other, the failure says what to do instead. */
 bool foreign_option_check(const struct foreign_option *option, struct bytes value, struct failure *failure);
 
-/* Lists the options of Redis that have exactly one harmless value, which therefore describes mayfly. Counts
- * from 0, and gives NULL after the last. */
-const struct foreign_option *foreign_constant_option(size_t index);
+/* Lists the options of Redis that have exactly one harmless value, which therefore describes mayfly. Starts
+ * from NULL, and gives NULL after the last. */
+const struct foreign_option *foreign_next_constant_option(const struct foreign_option *previous);
 
 /* Reads Redis's `save` rules, "seconds changes ...", and gives the shortest of their times; 0 if there are no
  * rules. Snapshots at that interval are never further apart than Redis's would be. */

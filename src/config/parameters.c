@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "config/foreign.h"
 #include "config/text.h"
+#include "config/tuning.h"
 #include "config/value.h"
 
 static void format_databases(const struct settings *settings, struct buffer *out) {
@@ -65,30 +66,31 @@ static const struct setting *find_setting(struct bytes name, enum dialect *diale
     return own ? own : aliased;
 }
 
-const char *parameter_name(size_t index) {
+void parameters_each(const struct settings *settings,
+                     void (*visit)(void *context, const char *name, struct bytes value), void *context) {
+    struct buffer value = {0};
     SETTINGS_EACH(setting) {
-        if (index-- == 0) return setting->key;
-        if (setting->alias && index-- == 0) return setting->alias;
+        buffer_clear(&value);
+        value_format(setting, settings, DIALECT_MAYFLY, &value);
+        visit(context, setting->key, buffer_contents(&value));
+        if (!setting->alias) continue;
+        buffer_clear(&value);
+        value_format(setting, settings, DIALECT_REDIS, &value);
+        visit(context, setting->alias, buffer_contents(&value));
     }
-    if (index < COUNT_OF(facts)) return facts[index].name;
-    index -= COUNT_OF(facts);
-    const struct foreign_option *option = NULL;
-    for (size_t i = 0; (option = foreign_constant_option(i)); i++)
-        if (!find_fact(bytes_of(option->name)) && index-- == 0) return option->name;
-    return NULL;
-}
-
-bool parameter_get(const struct settings *settings, struct bytes name, struct buffer *value) {
-    enum dialect dialect;
-    const struct setting *setting = find_setting(name, &dialect);
-    const struct fact *fact = find_fact(name);
-    if (setting) value_format(setting, settings, dialect, value);
-    if (fact) fact->format(settings, value);
-    if (setting || fact) return true;
-    const struct foreign_option *option = NULL;
-    for (size_t i = 0; (option = foreign_constant_option(i)) && !bytes_are_word(name, option->name);) i++;
-    if (option) buffer_append_text(value, option->harmless);
-    return option != NULL;
+    for (size_t i = 0; i < COUNT_OF(facts); i++) {
+        buffer_clear(&value);
+        facts[i].format(settings, &value);
+        visit(context, facts[i].name, buffer_contents(&value));
+    }
+    for (const struct foreign_option *option = NULL; (option = foreign_next_constant_option(option));)
+        if (!find_fact(bytes_of(option->name))) visit(context, option->name, bytes_of(option->harmless));
+    for (size_t i = 0; i < COUNT_OF(tunings); i++) {
+        buffer_clear(&value);
+        tuning_format(&tunings[i], settings, &value);
+        visit(context, tunings[i].name, buffer_contents(&value));
+    }
+    buffer_free(&value);
 }
 
 static bool has_value(const struct fact *fact, const struct settings *settings, struct bytes value) {
@@ -130,6 +132,13 @@ static enum parameter_result set_foreign(const struct foreign_option *option, st
     return PARAMETER_FIXED;
 }
 
+static enum parameter_result set_tuning(const struct tuning *tuning, struct settings *settings,
+                                        struct bytes value, struct failure *failure) {
+    if (tuning_parse(tuning, settings, value, failure)) return PARAMETER_OK;
+    failure_set(failure, "%s: %s", tuning->name, failure->text);
+    return PARAMETER_BAD_VALUE;
+}
+
 static enum parameter_result refuse_unknown(struct bytes name, struct failure *failure) {
     char shown[TEXT_SHOWN_BYTES];
     const struct setting *near = setting_suggest(name);
@@ -153,6 +162,8 @@ enum parameter_result parameter_set(struct settings *settings, struct bytes name
     if (fact) return set_fact(fact, settings, value, failure);
     const struct foreign_option *option = foreign_find_redis_option(name);
     if (option) return set_foreign(option, value, failure);
+    const struct tuning *tuning = tuning_find(name);
+    if (tuning) return set_tuning(tuning, settings, value, failure);
     enum dialect dialect;
     const struct setting *setting = find_setting(name, &dialect);
     if (!setting) return refuse_unknown(name, failure);

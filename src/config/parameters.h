@@ -4,11 +4,9 @@
 
 #include "config/settings.h"
 
-/* The names in turn, counting from 0; NULL after the last. */
-const char *parameter_name(size_t index);
-
-/* Appends the value, but never a secret. False if there is no such name. */
-bool parameter_get(const struct settings *settings, struct bytes name, struct buffer *value);
+/* Visits every name with its value, but shows no secret. */
+void parameters_each(const struct settings *settings,
+                     void (*visit)(void *context, const char *name, struct bytes value), void *context);
 
 enum parameter_result { PARAMETER_OK, PARAMETER_UNKNOWN, PARAMETER_FIXED, PARAMETER_BAD_VALUE };
 

@@ -12,6 +12,7 @@
 
 enum {
     SETTINGS_COUNT = 42,
+    SETTINGS_TUNING_COUNT = 51,
     SETTINGS_MOST_HOSTS = 16,
     SETTINGS_HOST_BYTES = 256,
     SETTINGS_SOCKET_BYTES = 1024, /* far more than the kernel takes, so that the error can name the limit */
@@ -72,6 +73,9 @@ struct settings {
     char password_file[PATH_MAX];
     bool protected_mode;
     char tls_cert[PATH_MAX], tls_key[PATH_MAX], tls_ca[PATH_MAX];
+
+    int64_t tunings[SETTINGS_TUNING_COUNT]; /* see tuning.h */
+    bool has_tuning[SETTINGS_TUNING_COUNT]; /* if not, it has Redis's default */
 
     enum setting_source sources[SETTINGS_COUNT]; /* in the table's order */
 };

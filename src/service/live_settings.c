@@ -80,15 +80,9 @@ static void visit_parameters(struct settings_port *port,
                              void (*visit)(void *context, const char *name, struct bytes value),
                              void *context) {
     struct live_settings *live = CONTAINER_OF(port, struct live_settings, port);
-    struct buffer value = {0};
     pthread_mutex_lock(&live->mutex);
-    for (size_t i = 0; parameter_name(i); i++) {
-        buffer_clear(&value);
-        parameter_get(&live->current, bytes_of(parameter_name(i)), &value);
-        visit(context, parameter_name(i), buffer_contents(&value));
-    }
+    parameters_each(&live->current, visit, context);
     pthread_mutex_unlock(&live->mutex);
-    buffer_free(&value);
 }
 
 void live_settings_init(struct live_settings *live, struct service *service,

@@ -89,6 +89,22 @@ def test_config_set_takes_what_is_harmless_as_a_flag(client):
     assert client.stats()["max_items"] == 0
 
 
+def test_a_tuning_option_can_be_read_changed_and_put_back(start):
+    client = start("--hz", "50", "--lazyfree-lazy-expire", "whatever").connect()
+    for name, before, given, after in [
+        ("hz", b"50", "100", b"100"),
+        ("list-max-listpack-size", b"-2", "-1", b"-1"),
+        ("auto-aof-rewrite-min-size", b"67108864", "1mb", b"1048576"),
+        ("lazyfree-lazy-expire", b"no", "YES", b"yes"),
+    ]:
+        lines = [["GET", name], ["SET", name, given], ["GET", name], ["SET", name, before], ["GET", name]]
+        replies = client.pipeline([["CONFIG", *line] for line in lines])
+        assert replies[1::2] == ["OK", "OK"] and [pair[1] for pair in replies[::2]] == [before, after, before]
+    assert "expected a number" in client.call("CONFIG", "SET", "hz", "12 monkeys")
+    assert "expected yes or no" in client.call("CONFIG", "SET", "hz", 7, "activedefrag", 1)
+    assert client.call("CONFIG", "GET", "hz")[1] == b"50"
+
+
 def test_config_set_save_changes_the_time_between_snapshots(start, tmp_path):
     client = start("--dir", tmp_path / "data").connect()
     assert client.call("CONFIG", "SET", "save", "900 1 120 10") == "OK"

@@ -13,13 +13,25 @@ static void set_defaults(void) {
 
 TestSuite(config_parameters, .init = set_defaults);
 
+struct search {
+    const char *name;
+    char text[256];
+    size_t matches;
+};
+
+static void note_if_sought(void *context, const char *name, struct bytes value) {
+    struct search *search = context;
+    if (strcmp(name, search->name) != 0) return;
+    snprintf(search->text, sizeof search->text, "%.*s", (int)value.length, value.data);
+    search->matches++;
+}
+
 static const char *get(const char *name) {
-    static char text[256];
-    struct buffer value = {0};
-    cr_assert(parameter_get(&settings, bytes_of(name), &value), "%s", name);
-    snprintf(text, sizeof text, "%.*s", (int)buffer_length(&value), buffer_contents(&value).data);
-    buffer_free(&value);
-    return text;
+    static struct search search;
+    search = (struct search){.name = name};
+    parameters_each(&settings, note_if_sought, &search);
+    cr_assert_eq(search.matches, 1, "%s", name);
+    return search.text;
 }
 
 static enum parameter_result set(const char *name, const char *value) {
@@ -50,12 +62,16 @@ Test(config_parameters, redis_spellings_go_both_ways) {
     }
 }
 
+static void set_again(void *context, const char *name, struct bytes value) {
+    (void)value;
+    enum parameter_result result = set(name, get(name));
+    cr_assert(result == PARAMETER_OK || result == PARAMETER_FIXED, "%s", failure.text);
+    ++*(size_t *)context;
+}
+
 Test(config_parameters, every_listed_name_takes_back_its_own_value) {
     size_t count = 0;
-    for (const char *name; (name = parameter_name(count)); count++) {
-        enum parameter_result result = set(name, get(name));
-        cr_assert(result == PARAMETER_OK || result == PARAMETER_FIXED, "%s", failure.text);
-    }
+    parameters_each(&settings, set_again, &count);
     cr_assert_gt(count, SETTINGS_COUNT);
 }
 
