@@ -160,7 +160,11 @@ static int run_daemon(struct launch launch, const struct invocation *invocation,
     daemon.service.runtime.is_supervised = systemd_is_listening();
     int status = serve(&daemon);
     struct failure failure;
-    if (daemon.service.persist && !persist_close(daemon.service.persist, &failure)) status = fail(&failure);
+    if (daemon.service.persist && !persist_close(daemon.service.persist, &failure)) {
+        log_error("%s", failure.text);
+        /* SHUTDOWN FORCE has accepted the loss, and after a failure systemd would start the daemon again. */
+        if (!daemon.service.runtime.stop_is_forced) status = EXIT_FAILURE;
+    }
     live_settings_destroy(&daemon.live);
     service_destroy(&daemon.service);
     store_destroy(store);

@@ -28,6 +28,7 @@ struct runtime {
     void (*stop)(void);             /* has the main thread stop the daemon, as SIGTERM does */
 
     _Atomic bool is_stopping;                     /* because of SHUTDOWN */
+    _Atomic bool stop_is_forced;                  /* by SHUTDOWN FORCE */
     _Atomic unsigned waiting_shutdowns;           /* SHUTDOWN commands that wait for their snapshot */
     _Atomic unsigned aborted_shutdowns;           /* how often SHUTDOWN ABORT has called those off */
     _Atomic uint64_t per_second[RATE_COUNT];      /* see service_measure_rate */

@@ -53,13 +53,16 @@ def test_refusals_leave_it_serving(client):
     assert "not allowed inside a transaction" in replies[1] and replies[3] == "PONG"
 
 
-def test_a_failed_save_keeps_it_serving_unless_it_is_forced(start, tmp_path):
-    daemon = start(f"--data-dir={tmp_path}/data", prefix=("prlimit", "--fsize=20000"))
+@pytest.mark.parametrize("sync", ["periodic", "immediate"])
+@pytest.mark.parametrize("option", ["FORCE", "NOSAVE"])
+def test_a_failed_save_keeps_it_serving_unless_it_is_forced(start, tmp_path, sync, option):
+    daemon = start(f"--data-dir={tmp_path}/data", f"--sync={sync}", prefix=("prlimit", "--fsize=20000"))
     client = daemon.connect()
     client.call("SET", "a", "x" * 100_000)
+    eventually(lambda: sync == "periodic" or client.stats()["persistence"] == "failing")
     assert client.call("SHUTDOWN").startswith("ERR Errors trying to SHUTDOWN")
     assert client.call("STRLEN", "a") == 100_000
-    assert shut_down(daemon, client, "FORCE") == 1
+    assert shut_down(daemon, client, option) == 0  # or systemd would start it again
 
 
 def test_abort_calls_it_off_while_it_saves(start, tmp_path, slow_disk):

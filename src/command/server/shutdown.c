@@ -14,7 +14,7 @@ struct shutdown_options {
 
 struct shutdown {
     struct task task;
-    enum last_save save;
+    struct shutdown_options options;
     struct persist_job *job; /* the snapshot that it waits for, or NULL */
     unsigned aborts_before;  /* the runtime's aborted_shutdowns when the command came */
 };
@@ -55,11 +55,12 @@ static void drop_job(struct service *service, struct shutdown *shutdown) {
     service->runtime.waiting_shutdowns--;
 }
 
-static void stop_daemon(const struct session *session, enum last_save save) {
+static void stop_daemon(const struct session *session, struct shutdown_options options) {
     struct service *service = session->executor->service;
     if (atomic_exchange(&service->runtime.is_stopping, true)) return;
     log_info("client %s sent SHUTDOWN", session->client.peer);
-    if (service->persist) persist_choose_last_save(service->persist, save);
+    if (service->persist) persist_choose_last_save(service->persist, options.save);
+    service->runtime.stop_is_forced = options.forces;
     script_announce_shutdown();
     service->runtime.stop();
 }
@@ -81,7 +82,7 @@ static enum session_status step_shutdown(struct session *session, struct task *t
             return SESSION_IDLE;
         }
     }
-    stop_daemon(session, shutdown->save);
+    stop_daemon(session, shutdown->options);
     return SESSION_BLOCKED;
 }
 
@@ -105,7 +106,7 @@ static void begin_shutdown(const struct call *call, struct shutdown_options opti
     }
     *shutdown =
         (struct shutdown){.task = {.step = step_shutdown, .end = end_shutdown, .outlives_client = true},
-                          .save = options.save,
+                          .options = options,
                           .job = job,
                           .aborts_before = service->runtime.aborted_shutdowns};
     if (job) service->runtime.waiting_shutdowns++;
