@@ -1,7 +1,7 @@
 #include "command/checks.h"
 
-#include "command/lookup.h"
 #include "command/server/subscription.h"
+#include "command/table.h"
 #include "command/transaction.h"
 
 /* Why a command of Redis is not here, for those that are one slip away from ours or that many apps send. */

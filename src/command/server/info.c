@@ -18,6 +18,8 @@
 #include "command/server/scripts.h"
 #include "service/stats.h"
 
+enum { USUAL_INFO_BYTES = 8192 };
+
 struct report {
     struct buffer text;
     struct service_stats stats;
@@ -49,8 +51,21 @@ static void put_signed(struct report *report, const char *name, int64_t number) 
     put_field(report, name, (struct bytes){digits, number_format(digits, number)});
 }
 
+static void append_number(struct report *report, uint64_t number) {
+    char digits[NUMBER_MAX_DIGITS];
+    buffer_append(&report->text, digits, number_format_unsigned(digits, number));
+}
+
+/* With two decimals. printf's %f would take a third of INFO's time. */
 static void put_decimal(struct report *report, const char *name, double number, const char *unit) {
-    buffer_printf(&report->text, "%s:%.2f%s\r\n", name, number, unit);
+    uint64_t hundredths = (uint64_t)(100 * number + 0.5);
+    char fraction[] = {'.', (char)('0' + hundredths / 10 % 10), (char)('0' + hundredths % 10)};
+    buffer_append_text(&report->text, name);
+    buffer_append_text(&report->text, ":");
+    append_number(report, hundredths / 100);
+    buffer_append(&report->text, fraction, sizeof fraction);
+    buffer_append_text(&report->text, unit);
+    buffer_append_text(&report->text, "\r\n");
 }
 
 /* `names` has a blank after each name. */
@@ -64,8 +79,15 @@ static void put_zeros(struct report *report, const char *names) {
 static void put_size(struct report *report, const char *name, uint64_t bytes) {
     put_number(report, name, bytes);
     unsigned power = bytes ? floor_log2(bytes) / 10 : 0;
-    buffer_printf(&report->text, "%s_human:%.*f%c\r\n", name, power ? 2 : 0,
-                  (double)bytes / (double)((uint64_t)1 << 10 * power), "BKMGTPE"[power]);
+    buffer_append_text(&report->text, name);
+    if (power) {
+        put_decimal(report, "_human", (double)bytes / (double)((uint64_t)1 << 10 * power),
+                    (char[]){"BKMGTPE"[power], '\0'});
+    } else {
+        buffer_append_text(&report->text, "_human:");
+        append_number(report, bytes);
+        buffer_append_text(&report->text, "B\r\n");
+    }
 }
 
 static double ratio(uint64_t part, uint64_t whole) {
@@ -147,8 +169,10 @@ static uint64_t accounted_bytes(const struct report *report) {
 }
 
 static void put_excess(struct report *report, const char *name, uint64_t held, uint64_t needed) {
-    buffer_printf(&report->text, "%s_ratio:%.2f\r\n%s_bytes:%" PRId64 "\r\n", name, ratio(held, needed), name,
-                  (int64_t)(held - needed));
+    buffer_append_text(&report->text, name);
+    put_decimal(report, "_ratio", ratio(held, needed), "");
+    buffer_append_text(&report->text, name);
+    put_signed(report, "_bytes", (int64_t)(held - needed));
 }
 
 /* Like a Redis without jemalloc, mayfly cannot say where the excess lies, and puts it all down to the
@@ -387,11 +411,13 @@ void command_info(struct call *call) {
     };
     struct report report;
     begin_report(call, &report);
+    buffer_reserve(&report.text, USUAL_INFO_BYTES);
     command_stats_report(&call->service->command_stats, &report.commands);
     for (size_t i = 0; i < COUNT_OF(sections); i++) {
         if (!is_asked_for(call, sections[i].title, sections[i].write != report_commands)) continue;
-        buffer_printf(&report.text, "%s# %s\r\n", buffer_length(&report.text) ? "\r\n" : "",
-                      sections[i].title);
+        buffer_append_text(&report.text, buffer_length(&report.text) ? "\r\n# " : "# ");
+        buffer_append_text(&report.text, sections[i].title);
+        buffer_append_text(&report.text, "\r\n");
         sections[i].write(&report);
     }
     buffer_free(&report.commands.memory);

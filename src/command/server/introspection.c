@@ -1,8 +1,8 @@
 /* The command table as clients see it: COMMAND for Redis's tools, and HELP for people. */
 #include "base/glob.h"
 #include "command/checks.h"
-#include "command/lookup.h"
 #include "command/server/handlers.h"
+#include "command/table.h"
 
 static size_t count_list(const struct command *commands) {
     size_t count = 0;
