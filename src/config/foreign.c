@@ -248,7 +248,8 @@ void foreign_warn_of_differences(const struct redis_flags *flags, const struct s
             settings->data_dir, units_format_duration(interval, settings->sync_interval_ms));
     }
     if (flags->syncs_before_reply && *settings->data_dir && settings->sync == SYNC_IMMEDIATE)
-        log_warning("the journal is written at once, but no reply waits for the disk as under appendfsync always");
+        log_warning(
+            "the journal is written at once, but no reply waits for the disk as under appendfsync always");
     if (flags->limits_memory && settings->max_memory &&
         setting_source(setting_find(bytes_of("eviction")), settings) == SOURCE_DEFAULT)
         log_warning(
