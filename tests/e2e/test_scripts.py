@@ -201,11 +201,13 @@ def test_a_runaway_script_does_not_keep_new_connections_out(start):
 
 
 def test_a_kill_while_the_script_is_compiled_counts(start):
-    daemon = start("--script-timeout=1m", "--sweep-interval=off")
+    """Compiling takes long enough to be met by a kill, but is over before the guard's alarm looks."""
+    daemon = start("--script-timeout=20s", "--sweep-interval=off")
     client, killer = daemon.connect(), daemon.connect()
-    client.send("EVAL", "local x = 0 " + "x = x + x " * 500_000 + "while true do end", 0)
-    eventually(lambda: killer.call("SCRIPT", "KILL") == "OK")
-    assert "killed by user" in client.read()
+    for number in range(5):
+        client.send("EVAL", f"local x = {number} {'x = x + x ' * 100_000} while true do end", 0)
+        eventually(lambda: any(killer.call("SCRIPT", "KILL") == "OK" for _ in range(1000)))
+        assert "killed by user" in client.read()
 
 
 @pytest.mark.parametrize("walk", ["'KEYS'", "'SCAN', 0, 'COUNT', 1000, 'MATCH'"])
