@@ -225,7 +225,7 @@ static size_t act(struct cache *cache, size_t current, char mark) {
 static void play(struct cache *cache, struct script script, bool with_cuts) {
     size_t current = 0, fillers = 0, uncut = with_cuts ? SIZE_MAX : 0, piece_bytes = uncut;
     connect_speaker(cache, &cache->speakers[current]);
-    for (struct step step; script_next(&script, &step);) {
+    for (struct marked_text step; script_next(&script, &step);) {
         if (step.mark && strchr("cetT", step.mark)) current = act(cache, current, step.mark);
         if (with_cuts && step.mark >= '0' && step.mark <= '9')
             piece_bytes = step.mark == '0' ? uncut : (size_t)(step.mark - '0');
@@ -284,7 +284,7 @@ static struct outcome converse(const struct session_dialect *dialect, struct byt
 }
 
 static bool has_pieces(struct script script) {
-    for (struct step step; script_next(&script, &step);)
+    for (struct marked_text step; script_next(&script, &step);)
         if (step.mark >= '0' && step.mark <= '9') return true;
     return false;
 }
