@@ -276,8 +276,8 @@ bool broker_publish(struct broker *broker, struct store_access *step, struct byt
 /* ---- Listeners ---- */
 
 void broker_init(struct broker *broker, struct clients *clients) {
-    *broker = (struct broker){.observer.changed = on_change, .router.queues.clients = clients};
-    pthread_mutex_init(&broker->router.queues.mutex, NULL);
+    *broker = (struct broker){.observer.changed = on_change};
+    queue_budget_init(&broker->router.queues, clients);
     topics_init(&broker->router.topics);
     tracking_init(&broker->router.tracking, &broker->router.queues, &broker->router.topics);
 }

@@ -15,6 +15,12 @@ enum {
 
 /* ---- The budget ---- */
 
+void queue_budget_init(struct queue_budget *budget, struct clients *clients) {
+    *budget = (struct queue_budget){.clients = clients};
+    pthread_mutex_init(&budget->mutex, NULL);
+    list_init(&budget->behind);
+}
+
 /* What may be lost leaves the last eighth of the budget to what may not. */
 static size_t most_queued_bytes(const struct queue_budget *budget, bool may_lose) {
     size_t limit = budget->max_client_buffers;
@@ -48,15 +54,52 @@ static bool may_be_lost(const struct delivery *delivery) {
     return delivery->form <= FORM_LOSS;
 }
 
+static size_t backlog_bytes(const struct event_queue *queue) {
+    return queue->filling.bytes + queue->swapped_bytes;
+}
+
+static void close_for_backlog(struct event_queue *queue) {
+    log_warning("closing client %s: there is no room for more messages or invalidations, and %zu bytes "
+                "wait for it",
+                queue->client->peer, backlog_bytes(queue));
+    queue->budget->clients->closed_for_memory++;
+    client_kill(queue->client);
+}
+
+/* Closes a client that is over twice as far behind as this queue, unless one is being closed already. False
+ * if there is no such client. */
+static bool close_one_further_behind(const struct event_queue *queue) {
+    struct event_queue *furthest = NULL;
+    LIST_EACH(link, &queue->budget->behind) {
+        struct event_queue *other = CONTAINER_OF(link, struct event_queue, in_behind);
+        if (backlog_bytes(other) <= 2 * backlog_bytes(queue)) continue;
+        if (other->client->killed) return true;
+        if (!furthest || backlog_bytes(other) > backlog_bytes(furthest)) furthest = other;
+    }
+    if (furthest) close_for_backlog(furthest);
+    return furthest != NULL;
+}
+
+/* What all queues together may hold, if a queue that is behind is to take one more delivery. A burst puts
+ * even a prompt client behind for a moment, and that client should not pay for one that has stopped reading.
+ * So the stalled client is closed instead, and the limit is higher until its thread has freed its queue. */
+static size_t limit_when_behind(const struct event_queue *queue, const struct delivery *delivery,
+                                size_t added_bytes) {
+    size_t quarter = queue->budget->max_client_buffers / 4;
+    if (may_be_lost(delivery)) return quarter;
+    bool is_over_half = queue->budget->clients->queued_bytes + added_bytes > 2 * quarter;
+    return is_over_half && !close_one_further_behind(queue) ? 2 * quarter : 3 * quarter;
+}
+
 /* Claims the delivery's place in the queue; its event was claimed when it was copied. A queue that is behind
  * may only use a part of the budget, which leaves room for clients that keep up. */
 static bool make_room(struct event_queue *queue, const struct delivery *delivery) {
     struct queue_budget *budget = queue->budget;
     struct queue_half *half = &queue->filling;
     size_t most_queued = most_queued_bytes(budget, may_be_lost(delivery));
-    if (half->bytes > BEHIND_BYTES)
-        most_queued = size_min(most_queued, budget->max_client_buffers / (may_be_lost(delivery) ? 4 : 2));
     size_t added = half->end == half->capacity ? size_max(half->capacity / 2, FIRST_CAPACITY) : 0;
+    if (half->bytes > BEHIND_BYTES)
+        most_queued = size_min(most_queued, limit_when_behind(queue, delivery, added * sizeof *delivery));
     if (!claim(budget, added * sizeof *delivery, most_queued)) return false;
     if (added == 0) return true;
     struct delivery *grown = realloc(half->deliveries, (half->capacity + added) * sizeof *grown);
@@ -85,6 +128,8 @@ static bool append(struct event_queue *queue, const struct delivery *delivery) {
     half->deliveries[half->end++] = *delivery;
     half->bytes += bytes;
     queue->taken_serial = queue->budget->serial;
+    if (half->bytes > BEHIND_BYTES && !may_be_lost(delivery) && !queue->in_behind.next)
+        list_append(&queue->budget->behind, &queue->in_behind);
     return true;
 }
 
@@ -103,11 +148,7 @@ void event_queue_push(struct event_queue *queue, const struct delivery *delivery
         /* After one loss, changes are dropped until the halves are swapped, so the gap is in one place. */
         if (queue->filling.loss.number || !append(queue, delivery)) count_loss(queue, delivery);
     } else if (!append(queue, delivery)) {
-        log_warning("closing client %s: there is no room for more messages or invalidations, and %zu bytes "
-                    "wait for it",
-                    client->peer, queue->filling.bytes);
-        queue->budget->clients->closed_for_memory++;
-        client_kill(client);
+        close_for_backlog(queue);
     }
     if (!*queue->has_mail && !atomic_exchange(queue->has_mail, true)) client->wake(client);
 }
@@ -152,6 +193,11 @@ bool event_queue_swap(struct event_queue *queue) {
     if (event_queue_peek(queue, 0)) return true;
     queue->draining = queue->filling;
     queue->filling = (struct queue_half){0};
+    queue->swapped_bytes = queue->draining.bytes;
+    if (queue->in_behind.next && queue->swapped_bytes <= BEHIND_BYTES) {
+        list_remove(&queue->in_behind);
+        queue->in_behind = (struct list){0};
+    }
     bool has_mail = event_queue_peek(queue, 0) != NULL;
     *queue->has_mail = has_mail;
     return has_mail;

@@ -43,8 +43,11 @@ struct queue_budget {
     pthread_mutex_t mutex; /* the router's */
     struct clients *clients;
     _Atomic size_t max_client_buffers;
-    uint64_t serial; /* counts the events that are routed */
+    uint64_t serial;    /* counts the events that are routed */
+    struct list behind; /* the queues that are behind with messages or invalidations */
 };
+
+void queue_budget_init(struct queue_budget *budget, struct clients *clients);
 
 /* Any thread. Whether max_client_buffers has so many bytes left. */
 bool queue_budget_has_room(const struct queue_budget *budget, size_t bytes);
@@ -59,12 +62,14 @@ struct queue_half {
     struct delivery loss; /* counts the dropped changes; delivered last */
 };
 
-/* To make a queue, set the first three fields and zero the rest. */
+/* To make a queue, set the first three fields and zero the rest. Clear it before freeing it. */
 struct event_queue {
     struct queue_budget *budget;
     struct client *client;
     _Atomic bool *has_mail; /* a push sets this and wakes the client; finding the queue empty clears it */
     struct queue_half filling, draining;
+    size_t swapped_bytes;               /* the draining half's at the last swap, which the router may read */
+    struct list in_behind;              /* all zeros while the queue is not in the budget's list */
     uint64_t taken_serial, lost_serial; /* of the last event that was queued, and the last that was dropped */
     struct glob_progress progress;      /* of the match for the next delivery, if that is undecided */
 };

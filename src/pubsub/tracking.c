@@ -93,6 +93,8 @@ void tracker_note_sent(struct tracker *tracker, int64_t sent) {
     for (const struct delivery *held; (held = event_queue_peek(&tracker->held, 0));
          event_queue_pop(&tracker->held))
         send_or_hold(tracker, held->event, held->topic, (int64_t)held->number);
+    /* If none was pushed again, one more swap takes the queue off the list of those that are behind. */
+    if (tracker->held.filling.end == 0) event_queue_swap(&tracker->held);
 }
 
 /* ---- Trackers ---- */
@@ -137,6 +139,7 @@ void tracking_stop(struct tracking *tracking, struct subscriber *own) {
     struct tracker *tracker = own->tracker;
     if (!tracker) return;
     tracker_note_sent(tracker, INT64_MAX);
+    event_queue_clear(&tracker->held);
     own->memberships.held_bytes -= sizeof *tracker + (tracker->reply_ends ? REDIRECT_BYTES : 0);
     free((void *)tracker->reply_ends);
     subscriber_release(tracker->target);

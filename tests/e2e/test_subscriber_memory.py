@@ -144,3 +144,14 @@ def test_tracked_keys_stay_tracked_when_the_limits_change(daemon, client, first_
     assert reader.read() == [b"invalidate", [b"0"]]
     client.pipeline([["SET", number, 1] for number in range(2000)])
     assert [int(reader.read()[1][0]) for _ in range(1999)] == list(range(1, 2000))
+
+
+def test_a_stalled_subscriber_is_closed_before_one_that_keeps_up(daemon, client):
+    stalled, listener = daemon.connect(), daemon.connect()
+    stalled.call("SUBSCRIBE", "ignored")
+    listener.call("SUBSCRIBE", "news")
+    burst = [["MULTI"], *[["PUBLISH", "news", b"n" * 100_000]] * 4, ["EXEC"]]
+    while client.call("PUBLISH", "ignored", b"i" * 100_000):
+        assert client.pipeline(burst)[-1] == [1] * 4
+        assert [listener.read()[2] for _ in range(4)] == [b"n" * 100_000] * 4
+    assert figure(client, "evicted_clients") == 1
