@@ -90,7 +90,7 @@ def test_subscriptions_leave_room_for_other_clients(daemon, client):
     hog, number = daemon.connect(), 0
     while not isinstance(reply := hog.call("SUBSCRIBE", f"{number}:" + "c" * 10_000), Error):
         number += 1
-    assert reply == NO_ROOM and number > 200
+    assert reply == NO_ROOM and number > 150
     assert client.call("PUBLISH", "0:" + "c" * 10_000, b"m" * 100_000) == 1
     assert hog.read()[2] == b"m" * 100_000
 

@@ -19,8 +19,8 @@ bool subscription_claim(const struct call *call, const struct bytes *names, size
     struct client *client = &call->session->client;
     size_t bytes = 0, held = client->subscriber ? client->subscriber->memberships.held_bytes : 0;
     for (size_t i = 0; i < count; i++) bytes += membership_bytes(names[i]);
-    /* Subscriptions last, so they leave a part of the budget free for requests and messages. */
-    size_t reserve = call->options->max_client_buffers / 8;
+    /* Subscriptions last, so they leave room for requests, beyond the eighth that those must leave free. */
+    size_t reserve = call->options->max_client_buffers / 4;
     if (held + bytes > ALWAYS_GRANTED_BYTES &&
         !queue_budget_has_room(&call->service->broker.router.queues, bytes + reserve))
         return call_fail(call, "OOM these subscriptions do not fit in max_client_buffers");
