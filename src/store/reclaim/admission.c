@@ -448,6 +448,9 @@ static bool free_more(struct store_access *access, struct need *need, bool may_e
     struct eviction_effort effort = {.spares_everything = !may_evict};
     if (++need->failures > FEWEST_RETRIES + (need->taken_bytes + need->blob_capacity) / PAGE_BYTES)
         return false;
+    /* reclaim_some can succeed at every retry without bringing the write any nearer. So the smallest gaps,
+     * which are otherwise the last resort, come first every second time. */
+    if (need->failures % 2 == 0 && reclaim_gaps(access, GAPS_BEFORE_A_REFUSAL)) return true;
     return reclaim_some(access, &effort) || reclaim_gaps(access, GAPS_BEFORE_A_REFUSAL) ||
            yield_to_busy_shards(access);
 }
