@@ -121,7 +121,10 @@ void store_defer(struct store_access *access, struct store_deferred *deferred);
  * Its first write is judged by the ordinary limits, and if they refuse it, nothing has changed. Later writes
  * may overdraw the limits, by a sixteenth at most, or by 1 MiB and 1,000 items if that is more. Past that
  * they get STORE_OVERDRAWN. No key that it has locked or pinned is evicted before it ends, and the clock
- * stands still. When it ends, eviction pays the overdraft back as far as the policy allows. */
+ * stands still. When it ends, eviction pays the overdraft back as far as the policy allows.
+ *
+ * Each admitted transaction may add half of the overdraft beyond its demand, whatever other threads do. So
+ * several that run at the same moment, and all understate their demand, can pass the bound by that much each. */
 
 /* Makes the current step a transaction, until its last store_unlock. A second call does nothing. */
 void store_begin_transaction(struct store_access *access);

@@ -224,7 +224,7 @@ enum store_result store_patch(struct store_access *access, const struct store_ke
     /* A value that grows gets spare capacity for its next appends, unless memory is scarce. */
     size_t roomy = length + size_min(length / 4, MOST_HEADROOM_BYTES);
     size_t held = access->load.is_running ? store_bytes(access->store) : 0;
-    bool has_room = admission_is_certain(access, (struct amount){(int64_t)(held + roomy + roomy / 2), 0});
+    bool has_room = quota_is_certain(access, (struct amount){(int64_t)(held + roomy + roomy / 2), 0});
     if (length > patch.old_length && has_room &&
         patch_with_capacity(&cursor, &patch, length, roomy) == STORE_OK)
         return STORE_OK;

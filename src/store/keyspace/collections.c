@@ -114,7 +114,7 @@ static enum store_result check_growth(struct edit_request *request, const struct
     struct amount amount = {(int64_t)editor_tree_weight(edit->type, size), 1};
     if (collection->is_large && budget_keeps(budget, metadata_after(request).deadline_ms != STORE_NEVER))
         amount.bytes -= (int64_t)record_tree_weight(cursor_record(&request->cursor));
-    if (!admission_is_certain(request->cursor.access, amount)) size = editor_predict(collection, edit, true);
+    if (!quota_is_certain(request->cursor.access, amount)) size = editor_predict(collection, edit, true);
     if (!collection->is_large && collection_could_be_packed(size.count, size.cell_bytes)) return STORE_OK;
     return check_predicted(request, size);
 }

@@ -21,6 +21,10 @@ struct amount {
     int64_t bytes, items;
 };
 
+static inline int64_t amount_max(int64_t one, int64_t other) {
+    return one > other ? one : other;
+}
+
 struct budget {
     /* These are 0 if there is no such limit. */
     size_t max_memory, watermark_bytes, ceiling_bytes;
@@ -39,6 +43,14 @@ struct budget {
 };
 
 struct budget budget_for(struct store_limits limits, struct store_reserved_fields reserved, bool is_staging);
+
+/* A lone item also needs an index, a ghost queue, a segment and the table of segments. */
+enum { LONE_ITEM_BYTES = 6 * PAGE_BYTES };
+
+/* Whether items of this size would fit in an empty store. */
+static inline bool budget_could_hold(const struct budget *budget, size_t bytes, int64_t allowance_bytes) {
+    return !budget->max_memory || bytes + LONE_ITEM_BYTES <= budget->max_memory + (size_t)allowance_bytes;
+}
 
 static inline bool budget_keeps(const struct budget *budget, bool has_deadline) {
     return !budget->may_evict || (budget->is_volatile && !has_deadline);

@@ -225,7 +225,7 @@ static size_t make_room(struct store_access *access, const struct store_key *key
     lock_any(access);
     bool is_short = store->budget.watermark_bytes && store->budget.may_evict &&
                     store_bytes(store) + bytes > store->budget.watermark_bytes &&
-                    admission_is_certain(access, (struct amount){(int64_t)bytes, (int64_t)count});
+                    quota_is_certain(access, (struct amount){(int64_t)bytes, (int64_t)count});
     store_unlock(access);
     if (!is_short) return 0;
     int64_t started_ns = clock_monotonic_ns();
