@@ -124,7 +124,8 @@ void store_defer(struct store_access *access, struct store_deferred *deferred);
  * stands still. When it ends, eviction pays the overdraft back as far as the policy allows.
  *
  * Each admitted transaction may add half of the overdraft beyond its demand, whatever other threads do. So
- * several that run at the same moment, and all understate their demand, can pass the bound by that much each. */
+ * several that run at the same moment, and all understate their demand, can pass the bound by that much each.
+ */
 
 /* Makes the current step a transaction, until its last store_unlock. A second call does nothing. */
 void store_begin_transaction(struct store_access *access);

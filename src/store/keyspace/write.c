@@ -109,7 +109,7 @@ static void maintain_shard(struct store_access *access, struct shard *shard, boo
     /* A shard gets its ghost queue as the cache nears its limit. If each waited for its first eviction, all
      * would take that memory at the same moment. */
     if (store->budget.policy == EVICTION_ADAPTIVE && !access->load.is_running && nears_limit(store, 0))
-        shard_fit_ghost_queue(shard);
+        shard_fit_ghost_queue(shard, store_count_evictable(store, shard));
 }
 
 /* ---- Taking the memory. It can be given back, and nobody sees a change. ---- */

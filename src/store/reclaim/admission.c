@@ -270,7 +270,8 @@ OUT_OF_LINE enum store_result admission_retry(struct store_access *access, struc
     }
     /* The kernel gave no memory. A load must fail then, and not lose items in silence. */
     if (failed_shard)
-        return free_more(access, need, !access->load.is_running) ? STORE_OK : quota_refuse(access, STORE_NO_MEMORY);
+        return free_more(access, need, !access->load.is_running) ? STORE_OK
+                                                                 : quota_refuse(access, STORE_NO_MEMORY);
     if (!search_would_be_in_vain(access) && free_more(access, need, true)) return STORE_OK;
     /* A command's pins end with it, so the next command may well find something. */
     bool holds_for_long = access->transaction.is_open || access->pins.set.count == 0;

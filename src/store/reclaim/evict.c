@@ -199,8 +199,9 @@ bool evict_oldest_items(struct store_access *access, size_t count, struct evicti
 }
 
 static bool evict_one_item_from(struct store_access *access, struct shard *shard) {
-    if (access->store->budget.is_volatile && shard_count_deadlines(shard) == 0) return false;
-    if (access->store->budget.policy == EVICTION_ADAPTIVE) shard_fit_ghost_queue(shard);
+    size_t evictable = store_count_evictable(access->store, shard);
+    if (evictable == 0 && access->store->budget.is_volatile) return false;
+    if (access->store->budget.policy == EVICTION_ADAPTIVE) shard_fit_ghost_queue(shard, evictable);
     struct eviction_effort effort = {0};
     for (;;) {
         enum queue_id queue = pick_queue_in(access, shard, &effort);

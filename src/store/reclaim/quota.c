@@ -91,7 +91,7 @@ static bool fits_after_evicting(struct store_access *access, const struct need *
     size_t pinned =
         size_excess(weigh_pinned(access, (size_t)need->growth_bytes), need->replaced_evictable_bytes);
     return budget_could_hold(budget, (size_t)amount_max(kept, 0) + pinned + need->evictable_bytes,
-                         allowance.bytes);
+                             allowance.bytes);
 }
 
 /* Adds `amount` to a count unless that would pass `most`. The count never passes it even for a moment, so one
@@ -136,7 +136,8 @@ OUT_OF_LINE enum store_result quota_reserve(struct store_access *access, struct 
            (budget->counts_kept && !reserve_kept(access, need, allowance))) {
         /* Only under `none` can a kept item expire. */
         if (budget->may_evict || !reclaim_expired(access, EXPIRED_PER_SLICE))
-            return quota_refuse(access, budget_keeps_any(budget) || allowance.bytes ? STORE_FULL : STORE_TOO_LARGE);
+            return quota_refuse(access,
+                                budget_keeps_any(budget) || allowance.bytes ? STORE_FULL : STORE_TOO_LARGE);
     }
     return STORE_OK;
 }
@@ -209,4 +210,3 @@ enum store_result store_admit_transaction(struct store_access *access, size_t by
     access->transaction.credit = (struct amount){demand.bytes + half.bytes, demand.items + half.items};
     return STORE_OK;
 }
-

@@ -61,5 +61,6 @@ struct amount quota_allowance(const struct store_access *access, const struct ne
 /* Notes a refusal for the transaction or the load that is running, and returns the result to give. */
 enum store_result quota_refuse(struct store_access *access, enum store_result result);
 
-/* The transaction has grown by `growth_bytes` in all, so that much of its demand need no longer be kept free. */
+/* The transaction has grown by `growth_bytes` in all, so that much of its demand need no longer be kept free.
+ */
 void quota_redeem_promise(struct store_access *access, int64_t growth_bytes);

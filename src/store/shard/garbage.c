@@ -53,7 +53,7 @@ static bool dismantle_some(struct shard *shard) {
             if (has_blobs) return true;
         } else if (!shard->flushed) {
             segments_clear(segments, shard_pool(shard));
-            shard_fit_ghost_queue(shard);
+            shard_fit_ghost_queue(shard, shard->sizes.items);
             shard_forget_compressed(shard);
             shard->sizes = (struct queue_sizes){0};
             shard->policy = (struct policy){0};

@@ -302,8 +302,7 @@ OUT_OF_LINE static void resize_ghost_queue(struct shard *shard, size_t items) {
     policy_set_ghost_memory(&shard->policy, shard->ghost_memory, shard->ghost_bytes);
 }
 
-void shard_fit_ghost_queue(struct shard *shard) {
-    size_t items = shard->sizes.items;
+void shard_fit_ghost_queue(struct shard *shard, size_t items) {
     if (UNLIKELY(items > shard->ghost_items * 2 || 2 * items < shard->ghost_items))
         resize_ghost_queue(shard, items);
 }

@@ -198,8 +198,8 @@ bool shard_requeue(struct shard *shard, struct slot_ref *ref, uint64_t hash, enu
  * there is nothing to shrink. */
 bool shard_shrink(struct shard *shard, bool tight);
 
-/* Gives the policy memory for its ghost queue, in proportion to the number of items. */
-void shard_fit_ghost_queue(struct shard *shard);
+/* Gives the policy memory for its ghost queue, in proportion to this number of items. */
+void shard_fit_ghost_queue(struct shard *shard, size_t items);
 
 void shard_release_unused_dictionaries(struct shard *shard);
 

@@ -115,6 +115,11 @@ static inline bool store_sets_aside(const struct store *store, int64_t deadline_
     return UNLIKELY(store->budget.is_volatile) && deadline_ms == STORE_NEVER;
 }
 
+/* For a policy that evicts. Only these items need a ghost queue, and kept ones are not charged for one. */
+static inline size_t store_count_evictable(const struct store *store, const struct shard *shard) {
+    return UNLIKELY(store->budget.is_volatile) ? shard_count_deadlines(shard) : shard->sizes.items;
+}
+
 /* Adds to the store's usage. Any part may be negative. */
 static inline void usage_count(struct store *store, struct usage change) {
     const struct budget *budget = &store->budget;

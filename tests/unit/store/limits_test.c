@@ -1,4 +1,5 @@
 #include <criterion/criterion.h>
+#include <stdio.h>
 
 #include "base/compiler.h"
 #include "store/rig.h"
@@ -132,6 +133,16 @@ Test(store_limits, none_refuses_when_full_and_a_delete_makes_room) {
     cr_assert_eq(rig_count_present(100000, 4000), 4000);
     cr_assert_eq(rig_stats().counters[COUNTER_EVICTIONS], 0);
     cr_assert_leq(rig_stats().bytes, 8 * MIB);
+}
+
+Test(store_limits, tiny_kept_items_get_no_ghost_queue_that_would_pass_the_limit) {
+    rig_start((struct store_limits){.max_memory = 8 * MIB, .eviction = EVICTION_VOLATILE_ADAPTIVE});
+    char name[16];
+    unsigned count = 0;
+    do snprintf(name, sizeof name, "%05x", count++);
+    while (rig_put(name, bytes_of("x"), STORE_PLAIN) == STORE_OK);
+    cr_assert_gt(count, 350000);
+    cr_assert_leq(rig_stats().peak_bytes, 8 * MIB);
 }
 
 static void resize_and_delete_most(size_t longest, size_t most_bytes_left) {
