@@ -92,6 +92,17 @@ def test_a_large_transaction_that_cannot_finish_is_refused_before_it_writes(star
     assert run(client, commands[:8]) == [1] * 8
 
 
+@pytest.mark.parametrize("policy", ["none", "volatile-lru"])
+def test_an_exec_that_would_copy_too_much_from_other_keys_is_refused_whole(start, policy):
+    client = start("--max-memory=8mb", f"--eviction={policy}", "--compression=off").connect()
+    client.call("SADD", "set", *PIECES[:400])
+    client.call("RPUSH", "list", BIG[:1_500_000])
+    client.call("DEL", *fill(client, 1000)[:20])
+    for words in ["SUNIONSTORE", "to", "set"], ["COPY", "set", "to"], ["RPOPLPUSH", "list", "to"]:
+        assert is_oom(run_exec(client, [["SET", "first", 1], words])), words
+        assert client.call("EXISTS", "first", "to") == 0
+
+
 def test_a_refused_exec_publishes_nothing_and_names_the_cause(start):
     daemon = start("--max-items=1", "--eviction=none")
     client, listener = daemon.connect(), daemon.connect()
