@@ -70,6 +70,7 @@ void transaction_end(struct session *session) {
     if (!transaction) return;
     for (size_t i = 0; i < count_watches(transaction); i++)
         store_unwatch(session->executor->access, watch_at(transaction, i));
+    if (count_watches(transaction)) session->executor->service->runtime.watching_clients--;
     drop_queue(transaction);
     buffer_free(&transaction->watches);
     free(transaction);
@@ -462,6 +463,7 @@ void command_watch(struct call *call) {
             call_fail_memory(call);
             return;
         }
+        if (!count_watches(transaction)) call->service->runtime.watching_clients++;
         buffer_append(&transaction->watches, (const void *)&watch, sizeof(struct store_watch *));
         store_key_set_add(&transaction->stripes, &call->keys[i]);
         transaction->watch_bytes += BYTES_PER_WATCH + call->keys[i].name.length;

@@ -90,9 +90,11 @@ static void put_totals(const struct memcached_call *call, const struct service_s
         {"cmd_set", count_sets(stats)},
         {"get_hits", store[COUNTER_HITS]},
         {"get_misses", store[COUNTER_MISSES]},
+        {"get_expired", store[COUNTER_EXPIRED_MISSES]},
         {"get_flushed", 0}, /* a flush takes its items out of the index at once */
         {"limit_maxbytes", stats->limits.max_memory},
         {"bytes", stats->store.bytes},
+        {"hash_bytes", stats->store.index_bytes},
         {"curr_items", stats->store.database_items[0]},
         {"total_items", store[COUNTER_WRITES]},
         {"evictions", store[COUNTER_EVICTIONS]},
@@ -155,6 +157,7 @@ static void put_items(const struct memcached_call *call) {
     const uint64_t *store = stats.store.counters;
     const struct stat_line lines[] = {
         {"number", stats.store.database_items[0]},
+        {"age", (uint64_t)store_oldest_age_ms(call->executor->access) / MS_PER_SECOND},
         {"mem_requested", stats.store.dataset_bytes},
         {"evicted", store[COUNTER_EVICTIONS]},
         {"evicted_nonzero", store[COUNTER_EVICTED_WITH_DEADLINE]},

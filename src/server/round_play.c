@@ -25,7 +25,7 @@ static void on_received(struct connection *connection, const struct transfer *tr
     struct bytes fresh = {transfer->data, 0};
     bool is_alive = wire_judge_receive(transfer->result, &fresh.length, &connection->transport.input_ended);
     connection->input.comes_in_bulk = fresh.length == transfer->length;
-    executor_count(&worker->executor, SERVICE_BYTES_IN, fresh.length);
+    executor_count_read(&worker->executor, fresh.length);
     if (UNLIKELY(!is_alive || connection->session.client.killed || !serving_run(connection, fresh) ||
                  (fresh.length == transfer->length && !read_on(connection)))) {
         connection_close(connection);
@@ -39,7 +39,7 @@ static void on_sent(struct round *round, size_t number) {
     struct connection *connection = round->answered[number];
     size_t length = 0;
     bool is_alive = wire_judge(round->replies[number].result, &length);
-    executor_count(&connection->worker->executor, SERVICE_BYTES_OUT, length);
+    executor_count_write(&connection->worker->executor, length);
     if (LIKELY(!round_return_unsent(round, number, length, &connection->output))) return;
     if (!is_alive || !serving_check_buffer(connection, &connection->output.text) ||
         !serving_resume(connection))

@@ -38,7 +38,7 @@ bool serving_check_buffer(const struct connection *connection, const struct buff
 bool serving_send(struct connection *connection, struct output *output) {
     size_t length = 0;
     bool is_alive = transport_send(&connection->transport, output, &length);
-    executor_count(&connection->worker->executor, SERVICE_BYTES_OUT, length);
+    executor_count_write(&connection->worker->executor, length);
     return is_alive && serving_check_buffer(connection, &output->text);
 }
 
@@ -268,7 +268,7 @@ bool serving_receive(struct connection *connection, size_t wanted, struct bytes 
     *fresh = (struct bytes){
         space, size_min(wanted + transport_spare_bytes(&connection->transport), WORKER_READ_BYTES)};
     bool is_alive = transport_receive(&connection->transport, space, &fresh->length);
-    executor_count(&connection->worker->executor, SERVICE_BYTES_IN, fresh->length);
+    executor_count_read(&connection->worker->executor, fresh->length);
     return is_alive;
 }
 
@@ -283,7 +283,7 @@ bool serving_read_into(struct connection *connection, struct input_space space) 
     struct bytes fresh = bytes_of("");
     if (space.data && space.length > 2 * transport_spare_bytes(&connection->transport)) {
         if (!transport_receive(&connection->transport, space.data, &space.length)) return false;
-        executor_count(&connection->worker->executor, SERVICE_BYTES_IN, space.length);
+        executor_count_read(&connection->worker->executor, space.length);
         counter_add(&connection->session.client.progress_bytes, space.length);
         input_commit(input, space.length);
     } else if (LIKELY(space.length)) {

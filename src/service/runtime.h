@@ -31,6 +31,7 @@ struct runtime {
     _Atomic bool stop_is_forced;                  /* by SHUTDOWN FORCE */
     _Atomic unsigned waiting_shutdowns;           /* SHUTDOWN commands that wait for their snapshot */
     _Atomic unsigned aborted_shutdowns;           /* how often SHUTDOWN ABORT has called those off */
+    _Atomic unsigned watching_clients;            /* clients with a WATCH in force */
     _Atomic uint64_t per_second[RATE_COUNT];      /* see service_measure_rate */
     struct recent_peak input_bytes, output_bytes; /* that one connection held */
 

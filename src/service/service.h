@@ -52,6 +52,8 @@ enum service_counter {
     SERVICE_REJECTED_CONNECTIONS,
     SERVICE_BYTES_IN,
     SERVICE_BYTES_OUT,
+    SERVICE_READS, /* from clients' sockets */
+    SERVICE_WRITES,
     SERVICE_EVENTS_LOST,
     SERVICE_YIELDS, /* turns that ended because their time was up */
     /* For memcached's `stats`: */
@@ -166,4 +168,14 @@ static inline void executor_free_scratch(struct executor *executor, const struct
 
 static inline void executor_count(struct executor *executor, enum service_counter counter, uint64_t amount) {
     counter_add(&executor->counters[counter], amount);
+}
+
+static inline void executor_count_read(struct executor *executor, size_t bytes) {
+    executor_count(executor, SERVICE_READS, 1);
+    executor_count(executor, SERVICE_BYTES_IN, bytes);
+}
+
+static inline void executor_count_write(struct executor *executor, size_t bytes) {
+    executor_count(executor, SERVICE_WRITES, bytes > 0);
+    executor_count(executor, SERVICE_BYTES_OUT, bytes);
 }

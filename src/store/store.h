@@ -405,6 +405,7 @@ enum store_counter {
     COUNTER_EVICTED_WITH_DEADLINE,
     COUNTER_EXPIRATIONS,
     COUNTER_EXPIRED_UNREAD,
+    COUNTER_EXPIRED_MISSES, /* reads that came upon an expired item, and freed it */
     COUNTER_LEASES_GRANTED,
     COUNTER_STAMPEDES_AVOIDED, /* callers who got a value that another was computing or refreshing */
     COUNTER_COMPRESSIONS,
@@ -424,6 +425,8 @@ struct store_stats {
     uint64_t dataset_bytes;                 /* the weight of the items, without index and slack */
     uint64_t compressed_items, saved_bytes; /* the second: how much longer their values would be raw */
     uint64_t dictionaries;
+    uint64_t index_bytes;    /* the indexes' tables */
+    uint64_t garbage_pieces; /* flushed shards and removed collections that are yet to be freed */
     uint64_t leases, waiters, watches;
     uint64_t counters[COUNTER_COUNT];
 };
@@ -431,6 +434,9 @@ struct store_stats {
 /* Takes no shard's lock, so a step that is under way may be counted in part. */
 void store_get_stats(struct store_access *access, struct store_stats *stats);
 void store_reset_counters(struct store *store);
+
+/* Locks. How long ago the item that has been longest in an eviction queue joined that queue. */
+int64_t store_oldest_age_ms(struct store_access *access);
 
 /* ---- Observers ---- */
 

@@ -12,12 +12,11 @@ from memcached_client import start_both
 from test_redis_port import info, redis_path  # noqa: F401
 
 # The fields of Redis 7.0's INFO that mayfly has no figure for.
-NOT_IN_INFO = """redis_build_id lru_clock current_save_keys_processed current_save_keys_total mem_aof_buffer
-    lazyfree_pending_objects lazyfreed_objects rdb_last_load_keys_expired expired_stale_perc
-    expired_time_cap_reached_count expire_cycle_cpu_milliseconds total_eviction_exceeded_time
-    current_eviction_exceeded_time total_reads_processed total_writes_processed io_threaded_reads_processed
-    io_threaded_writes_processed reply_buffer_shrinks reply_buffer_expands used_cpu_sys_main_thread
-    used_cpu_user_main_thread"""
+NOT_IN_INFO = """redis_build_id current_save_keys_processed current_save_keys_total mem_aof_buffer
+    lazyfreed_objects rdb_last_load_keys_expired expired_stale_perc expired_time_cap_reached_count
+    expire_cycle_cpu_milliseconds total_eviction_exceeded_time current_eviction_exceeded_time
+    io_threaded_reads_processed io_threaded_writes_processed reply_buffer_shrinks reply_buffer_expands
+    used_cpu_sys_main_thread used_cpu_user_main_thread"""
 
 
 def as_dict(words):
@@ -168,6 +167,35 @@ def test_info_counts_what_happened(start, tmp_path):
     assert info(start(*flags[2:]).connect())["rdb_last_load_keys_loaded"] == "2"
 
 
+@pytest.mark.parametrize("io_uring", ["off", "auto"])
+def test_info_counts_reads_and_writes(start, io_uring):
+    client = start(f"--io-uring={io_uring}").connect()
+    for _ in range(50):
+        client.call("PING")
+    figures = info(client)
+    assert int(figures["total_reads_processed"]) > 50 and figures["total_writes_processed"] == "50"
+
+
+def test_info_counts_the_clients_that_watch(daemon, client):
+    others = [daemon.connect() for _ in range(3)]
+    for other in others:
+        other.pipeline([["WATCH", "a", "b"], ["WATCH", "c"]])
+    assert info(client)["watching_clients"] == "3"
+    others[0].call("UNWATCH")
+    others[1].pipeline([["MULTI"], ["EXEC"], ["MULTI"], ["DISCARD"]])
+    assert info(client)["watching_clients"] == "1"
+    others[2].call("QUIT")
+    eventually(lambda: info(client)["watching_clients"] == "0")
+
+
+def test_info_tells_when_a_large_collection_has_been_freed(client):
+    client.call("SADD", "large", *range(50_000))
+    assert info(client)["lazyfree_pending_objects"] == "0"
+    *_, (_, during) = client.pipeline([["MULTI"], ["UNLINK", "large"], ["INFO", "memory"], ["EXEC"]])
+    assert b"lazyfree_pending_objects:1" in during
+    eventually(lambda: info(client)["lazyfree_pending_objects"] == "0")
+
+
 def test_info_has_the_largest_recent_buffer(daemon, client):
     daemon.connect().socket.sendall(b"ECHO " + b"x" * 5000)
     eventually(lambda: int(info(client)["client_recent_max_input_buffer"]) >= 5000)
@@ -187,6 +215,19 @@ def test_memcached_stats_name_a_class_once_there_are_items(start):
     main.call("CONFIG", "SET", "eviction", "none")
     assert "out of memory" in memcached.ask("set h 0 0 1", "x")
     assert memcached.figures()["store_no_memory"] == memcached.figures("items")["items:1:outofmemory"] == "1"
+
+
+def test_memcached_stats_on_expiry_age_and_the_index(start):
+    memcached, main = start_both(start, "--sweep-interval=off")
+    assert memcached.figures()["hash_bytes"] == "0"
+    main.pipeline([["SET", number, "x"] for number in range(20_000)])
+    assert 4 * 20_000 < int(memcached.figures()["hash_bytes"]) < 40 * 20_000
+    main.pipeline([["SET", key, "x", "PX", 1] for key in "abc"])
+    eventually(lambda: int(memcached.figures("items")["items:1:age"]) >= 1)
+    memcached.ask("get a never", "mg b v", "delete c", "get a")
+    assert memcached.figures()["get_expired"] == "2"
+    main.call("FLUSHALL")
+    eventually(lambda: memcached.figures()["hash_bytes"] == "0")
 
 
 def test_memcached_settings_are_ours(start, tmp_path):

@@ -135,8 +135,9 @@ static void report_server(struct report *report) {
     int64_t sweep_ms = report->options->sweep_interval_ms;
     put_signed(report, "hz", sweep_ms ? MS_PER_SECOND / sweep_ms : 0);
     put_signed(report, "configured_hz", sweep_ms ? MS_PER_SECOND / sweep_ms : 0);
-    put_signed(report, "server_time_usec",
-               (clock_monotonic_ns() + clock_unix_offset_ms() * NS_PER_MS) / 1000);
+    int64_t unix_us = (clock_monotonic_ns() + clock_unix_offset_ms() * NS_PER_MS) / 1000;
+    put_signed(report, "server_time_usec", unix_us);
+    put_signed(report, "lru_clock", unix_us / 1000 / MS_PER_SECOND % (1 << 24)); /* the time's low 24 bits */
     put_number(report, "uptime_in_seconds", uptime_seconds);
     put_number(report, "uptime_in_days", uptime_seconds / (24 * 3600));
 }
@@ -149,6 +150,7 @@ static void report_clients(struct report *report) {
     put_number(report, "pubsub_clients", report->stats.clients.subscribers);
     put_number(report, "tracking_clients", report->stats.near_caches.clients);
     put_number(report, "clients_in_timeout_table", report->stats.store.waiters);
+    put_number(report, "watching_clients", report->service->runtime.watching_clients);
     put_number(report, "total_watched_keys", report->stats.store.watches);
     put_number(report, "client_recent_max_input_buffer",
                recent_peak_read(&report->service->runtime.input_bytes));
@@ -219,6 +221,7 @@ static void report_memory(struct report *report) {
     put_size(report, "used_memory_scripts", report->scripts.source_bytes);
     put_number(report, "number_of_cached_scripts", report->scripts.cached);
     put_number(report, "mem_clients_normal", report->stats.clients.held_bytes);
+    put_number(report, "lazyfree_pending_objects", store->garbage_pieces);
     report_fragmentation(report);
     put_zeros(report,
               "number_of_functions number_of_libraries used_memory_functions used_memory_vm_functions "
@@ -280,6 +283,8 @@ static void report_stats(struct report *report) {
     put_number(report, "unknown_commands", stats->counters[SERVICE_UNKNOWN_COMMANDS]);
     put_number(report, "total_net_input_bytes", stats->counters[SERVICE_BYTES_IN]);
     put_number(report, "total_net_output_bytes", stats->counters[SERVICE_BYTES_OUT]);
+    put_number(report, "total_reads_processed", stats->counters[SERVICE_READS]);
+    put_number(report, "total_writes_processed", stats->counters[SERVICE_WRITES]);
     put_number(report, "rejected_connections", stats->counters[SERVICE_REJECTED_CONNECTIONS]);
     put_number(report, "old_password_logins", stats->old_password_logins);
     put_number(report, "log_lines_dropped", stats->log_lines_dropped);

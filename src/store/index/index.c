@@ -99,11 +99,15 @@ static size_t roomy_groups_for(size_t keys) {
 static struct table take_table(struct index_memory *memory, size_t group_count, unsigned prefix_bits) {
     group_count = size_min(group_count, TABLE_MOST_PAGES * TABLE_GROUPS_PER_PAGE);
     void *groups = pool_take(memory->pool, group_count * sizeof(struct group));
-    if (groups) memset(groups, 0, group_count * sizeof(struct group));
+    if (groups) {
+        memset(groups, 0, group_count * sizeof(struct group));
+        memory->table_bytes += group_count * sizeof(struct group);
+    }
     return (struct table){groups, (uint32_t)group_count, prefix_bits};
 }
 
 static void give_table(struct index_memory *memory, struct table table) {
+    memory->table_bytes -= table.group_count * sizeof(struct group);
     pool_give(memory->pool, (char *)table.groups, table.group_count * sizeof(struct group));
 }
 

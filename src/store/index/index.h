@@ -39,6 +39,7 @@ struct index {
 /* What the indexes of a store share. */
 struct index_memory {
     struct pool *pool;
+    _Atomic size_t table_bytes;
     pthread_mutex_t mutex;
     struct index *unused[INDEX_MOST_DEPTH + 1];
 };

@@ -21,14 +21,20 @@ static inline uint8_t *cursor_record(const struct key_cursor *cursor) {
 }
 
 /* Finds the key's record, also in its grace period. A record that is past that is freed. */
-static inline struct key_cursor cursor_find(struct store_access *access, const struct store_key *key) {
+static inline struct key_cursor cursor_look_up(struct store_access *access, const struct store_key *key,
+                                               enum store_look look) {
     struct shard *shard = store_shard(access->store, key->hash);
     struct key_cursor cursor = {access, key, shard, shard_find(shard, key)};
     if (cursor.ref.at && UNLIKELY(record_gone_ms(cursor.ref.at) <= access->now_ms)) {
         changes_drop(access, shard, cursor.ref, key->hash, CAUSE_EXPIRE);
         cursor.ref = (struct slot_ref){0};
+        if (look == STORE_READ) access_count(access, COUNTER_EXPIRED_MISSES);
     }
     return cursor;
+}
+
+static inline struct key_cursor cursor_find(struct store_access *access, const struct store_key *key) {
+    return cursor_look_up(access, key, STORE_PEEK);
 }
 
 static inline void cursor_find_again(struct key_cursor *cursor) {

@@ -3,7 +3,7 @@
 
 static inline bool get(struct store_access *access, const struct store_key *key, enum store_look look,
                        bool only_strings, bool needs_value, struct store_item *item) {
-    struct key_cursor cursor = cursor_find(access, key);
+    struct key_cursor cursor = cursor_look_up(access, key, look);
     bool found = cursor_is_live(&cursor) && (!only_strings || record_is_string(cursor_record(&cursor)));
     if (look == STORE_READ) access_count(access, found ? COUNTER_HITS : COUNTER_MISSES);
     if (found) cursor_view(&cursor, look, item);

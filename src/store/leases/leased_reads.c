@@ -10,7 +10,7 @@
 void store_fetch(struct store_access *access, const struct store_key *key, struct fetch_request request,
                  struct fetch_answer *answer) {
     *answer = (struct fetch_answer){.state = FETCH_HIT};
-    struct key_cursor cursor = cursor_find(access, key);
+    struct key_cursor cursor = cursor_look_up(access, key, request.look);
     bool found = cursor_record(&cursor) && record_type(cursor_record(&cursor)) == ITEM_STRING;
     if (!found && cursor_is_live(&cursor)) {
         answer->state = FETCH_WRONG_TYPE;
