@@ -155,3 +155,16 @@ def test_a_stalled_subscriber_is_closed_before_one_that_keeps_up(daemon, client)
         assert client.pipeline(burst)[-1] == [1] * 4
         assert [listener.read()[2] for _ in range(4)] == [b"n" * 100_000] * 4
     assert figure(client, "evicted_clients") == 1
+
+
+def test_a_large_message_waits_for_room_and_closes_no_subscriber(start):
+    daemon = start("--max-client-buffers=16mb", "--max-value-size=8mb")
+    holder, listener, publisher, watcher = (daemon.connect() for _ in range(4))
+    listener.call("SUBSCRIBE", "news")
+    holder.call("MULTI")
+    assert [holder.call("SET", number, b"v" * (1 << 20)) for number in range(9)] == ["QUEUED"] * 9
+    message = b"m" * (4 << 20)
+    publisher.send("PUBLISH", "news", message)
+    eventually(lambda: b"cmd=publish" in watcher.call("CLIENT", "LIST"))
+    holder.call("DISCARD")
+    assert publisher.read() == 1 and listener.read() == [b"message", b"news", message]

@@ -1,6 +1,7 @@
 /* EVENTS, SUBSCRIBE and its family, PUBLISH and PUBSUB. */
 #include <stdlib.h>
 
+#include "command/execute.h"
 #include "command/filter.h"
 #include "command/server/handlers.h"
 #include "command/server/subscription.h"
@@ -143,6 +144,11 @@ void command_publish(struct call *call) {
     size_t receivers = 0;
     if (!call_require(call, call->arguments[1].length <= MAX_KEY_BYTES,
                       "the channel's name is too long: the limit is 64 KiB"))
+        return;
+    /* A message with no room would close its subscribers. So it waits while other clients hold that room. */
+    size_t bytes = call->arguments[1].length + call->arguments[2].length;
+    if (!call->is_nested && !queue_budget_has_room(&call->service->broker.router.queues, bytes) &&
+        !execute_claim_ahead(call, bytes))
         return;
     if (broker_publish(&call->service->broker, call->is_nested ? call->access : NULL, call->arguments[1],
                        call->arguments[2], &receivers)) {
