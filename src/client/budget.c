@@ -260,7 +260,7 @@ static enum budget_turn wait_at_front(struct clients *clients, struct client *cl
     waiter->surveyed_ms = now_ms;
 
     struct holders holders = survey_holders(clients, claim->earlier_bytes, now_ms);
-    bool may_close = holders.stalled_bytes >= worthwhile_bytes;
+    bool may_close = holders.worst_stalled && holders.stalled_bytes >= worthwhile_bytes;
     if (!may_close && holders.moving_bytes >= worthwhile_bytes) return BUDGET_WAIT;
     /* Before anyone is closed or refused, see whether the least will do. */
     if (budget_claim(clients, client, *claim, budget)) return BUDGET_GO;

@@ -20,7 +20,7 @@ def reset_peak(daemon):
 
 
 def working_memory(budget, threads=1):
-    """What the sizing table allows for requests and replies: max_client_buffers, its overdraft, and the threads."""
+    """What the sizing table allows for max_client_buffers, its overdraft, and the threads."""
     return budget + budget // 32 + 512 * KIB + threads * MIB
 
 

@@ -1,4 +1,4 @@
-"""Every command of the table is sent its largest requests, and memory stays within docs/operations.md's sizing."""
+"""Every command of the table is sent its largest requests, and memory stays within the sizing table."""
 
 import shlex
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ LIMITS = (
     "--compression=off",
 )
 LARGEST_REQUEST = BUDGET // 16 * 9 - KIB
+SAMPLING = 2 * MIB
+WHOLE_TABLE = MAX_MEMORY + working_memory(BUDGET) + 2 * SCRIPT_MEMORY + SAMPLING
 
 # After these, the daemon or the connection does not answer. Neither takes more than a few words.
 UNTRIED = {"shutdown", "client|reply"}
@@ -63,7 +65,7 @@ class Command:
         return [self.key if position in self.key_positions else word for position, word in enumerate(self.example)]
 
     def extended(self, count, tail):
-        """With `count` more words, which `tail` holds. Pairs come out right for one of two counts in a row."""
+        """With `count` more words, which `tail` holds."""
         head = self.words[: max(-self.arity - 1, self.name.count("|") + 1)]
         if self.has_key_count:
             head = self.words[: self.key_positions.start - 1] + [count // self.key_positions.step]
@@ -72,7 +74,7 @@ class Command:
     def requests(self):
         words = self.words
         if self.arity < 0:
-            # As many words as a request holds, and few enough to be run.
+            # As many words as a request holds, and few enough to be run (odd and even, for pairs).
             most, few = len(DISTINCT) // DISTINCT_BYTES, 12_000
             for count in (most - most % 2, few, few + 1):
                 yield self.extended(count, DISTINCT[: count * DISTINCT_BYTES])
@@ -106,11 +108,13 @@ def read_table(client):
         example = shlex.split(page.get(b"example", name.replace(b"|", b" ")).decode())
         has_key_count = "movablekeys" in flags
         if has_key_count:
-            first, step = next(at for at, word in enumerate(example) if word.isdigit()) + 1, 1 + (name == b"msetex")
+            first = next(at for at, word in enumerate(example) if word.isdigit()) + 1
+            step = 2 if name == b"msetex" else 1
             last = first + step * int(example[first - 1]) - 1
         keys = range(first, last % len(example) + 1, step) if first else range(0)
-        is_script = page[b"group"] == b"Scripts"
-        yield Command(name.decode(), arity, "write" in flags or is_script, page[b"group"].decode(), example, keys, has_key_count)
+        group = page[b"group"].decode()
+        writes = "write" in flags or group == "Scripts"
+        yield Command(name.decode(), arity, writes, group, example, keys, has_key_count)
 
 
 def send_and_drain(client, request):
@@ -149,7 +153,7 @@ def test_the_largest_requests_of_every_command(start):
                 refused.add(command.name)
             allowed = working_memory(BUDGET) + 2 * SCRIPT_MEMORY * (b"EVAL" in request[:200].upper())
             assert SANITIZER or peak - before <= allowed + MAX_MEMORY * command.writes, what
-            assert SANITIZER or peak <= program + MAX_MEMORY + working_memory(BUDGET) + 2 * SCRIPT_MEMORY + 2 * MIB, what
+            assert SANITIZER or peak <= program + WHOLE_TABLE, what
         assert watcher.call("CONFIG", "SET", "max_memory", MAX_MEMORY) == "OK"
     assert {"mget", "mset", "del", "sadd", "hmget", "srandmember", "watch", "subscribe"} <= refused
     assert watcher.stats()["clients_closed_for_memory"] == 0

@@ -1,12 +1,11 @@
-"""Requests claim their memory from max_client_buffers: they wait their turn, or are refused and change nothing."""
+"""Requests claim their memory from max_client_buffers: they wait in turn, or are refused whole."""
 
-import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import SANITIZER, encode, eventually
-from memcached_binary import store
+from memcached_binary import packet, store
 from ordeal import KIB, MIB, assert_error, reset_peak, working_memory
 
 BUDGET = 8 * MIB
@@ -64,7 +63,7 @@ RANGE, WHOLE_LIST = encode("LRANGE", "list", 0, -1), as_array(MEMBERS)
 READ_BY_SCRIPT = "return redis.call('LRANGE', KEYS[1], 0, -1)"
 BURSTS = {
     "resp": (RANGE, WHOLE_LIST),
-    "line": (b"LRANGE list 0 -1\n", json.dumps([m.decode() for m in MEMBERS], separators=",:").encode() + b"\r\n"),
+    "line": (b"LRANGE list 0 -1\n", b'["%s"]\r\n' % b'","'.join(MEMBERS)),
     "pipeline": (encode("PING") + RANGE * 2, b"+PONG\r\n" + WHOLE_LIST * 2),
     "short replies": (encode("LINDEX", "list", 0) * 2000, WHOLE_LIST[7:1016] * 2000),
     "exec": (encode("MULTI") + RANGE + encode("EXEC"), b"+OK\r\n+QUEUED\r\n*1\r\n" + WHOLE_LIST),
@@ -73,7 +72,10 @@ BURSTS = {
         b"+OK\r\n+QUEUED\r\n+QUEUED\r\n*2\r\n+OK\r\n" + WHOLE_LIST,
     ),
     "script": (encode("EVAL", READ_BY_SCRIPT, 1, "list"), WHOLE_LIST),
-    "script that writes first": (encode("EVAL", "redis.call('SET', 'k', 1) " + READ_BY_SCRIPT, 1, "list"), WHOLE_LIST),
+    "script that writes first": (
+        encode("EVAL", "redis.call('SET', 'k', 1) " + READ_BY_SCRIPT, 1, "list"),
+        WHOLE_LIST,
+    ),
 }
 
 
@@ -87,8 +89,30 @@ def test_so_are_memcached_clients(cache):
     value = b"v" * 7 * KIB
     cache.client.call("SET", "k", value)
     reply = b"VALUE k 0 %d\r\n%s\r\n" % (len(value), value) * 1000 + b"END\r\n"
+    readers = [slow_reader(cache, "memcached_port") for _ in range(12)]
     with Peak(cache):
-        assert all_answered([slow_reader(cache, "memcached_port") for _ in range(12)], b"get" + b" k" * 1000 + b"\r\n", reply)
+        assert all_answered(readers, b"get" + b" k" * 1000 + b"\r\n", reply)
+
+
+def test_and_readers_of_a_compressed_value_which_each_get_a_copy(start, tmp_path):
+    sockets = ("--socket", tmp_path / "main", "--memcached-socket", tmp_path / "memcached")
+    daemon = start(*LIMITS[:2], "--max-memory=8m", *sockets)
+    client, value = daemon.connect(), b"some words " * 130_000
+    client.pipeline(("SET", n, value) for n in range(5))
+    key = eventually(lambda: [b"%d" % n for n in range(5) if client.call("MEMORY", "USAGE", n) < MIB])[0]
+    client.call("CONFIG", "SET", "compression", "off")
+    for name, request, ending in [
+        ("main", encode("GET", key), b"\r\n"),
+        ("memcached", b"gat 0 %s\r\n" % key, b"\r\nEND\r\n"),
+        ("memcached", b"mg %s v\r\n" % key, b"\r\n"),
+        ("memcached", packet("get", key), b""),
+    ]:
+        first, reply = daemon.connect(tmp_path / name), b""
+        first.socket.sendall(request)
+        while not reply.endswith(value + ending):
+            reply += first.socket.recv(MIB)
+        with Peak(daemon, more=4 * len(value)):
+            assert all_answered([daemon.connect(tmp_path / name) for _ in range(16)], request, reply)
 
 
 def test_requests_with_many_arguments_take_turns(cache):
@@ -171,7 +195,8 @@ def test_a_pop_whose_reply_can_never_fit_removes_nothing(cache, pop):
     written, refusal = client.pipeline([("MULTI",), ("INCR", "n"), (pop, "k", 9), ("EXEC",)])[-1]
     assert_error(refusal, "OOM", "max_client_buffers")
     for before in ["", "redis.call('INCR', 'n')"]:
-        assert_error(client.call("EVAL", f"{before} return redis.call('{pop}', 'k', 9)", 0), "max_client_buffers")
+        script = f"{before} return redis.call('{pop}', 'k', 9)"
+        assert_error(client.call("EVAL", script, 0), "max_client_buffers")
     assert (written, client.call("GET", "n")) == (1, b"2")
     assert client.call({"RPUSH": "LLEN", "SADD": "SCARD", "ZADD": "ZCARD"}[add], "k") == 9
 
@@ -191,7 +216,8 @@ def test_a_pop_whose_reply_can_never_fit_removes_nothing(cache, pop):
 def test_nor_does_one_that_finds_the_budget_filled_by_its_own_transaction(cache, words):
     client, value = cache.client, bytes(3 * MIB)
     client.pipeline([("SET", "k", value), ("RPUSH", "l", value)])
-    replies = client.pipeline([("MULTI",), ("INCR", "n"), *[("LRANGE", "list", 0, -1)] * 3, words, ("INCR", "n"), ("EXEC",)])[-1]
+    reads = [("LRANGE", "list", 0, -1)] * 3
+    replies = client.pipeline([("MULTI",), ("INCR", "n"), *reads, words, ("INCR", "n"), ("EXEC",)])[-1]
     assert replies[1:4] == [MEMBERS] * 3 and replies[5] == 2
     assert_error(replies[4], "OOM", "max_client_buffers")
     assert client.pipeline([("GET", "k"), ("LLEN", "l"), ("EXISTS", "other")]) == [value, 1, 0]
@@ -227,7 +253,8 @@ def test_a_transaction_that_can_never_fit_is_refused_whole(cache):
     client = cache.client
     with Peak(cache):
         replies = client.pipeline([("MULTI",), *[("RPUSH", "k", bytes(MIB))] * 20, ("EXEC",)])
-    assert sum("max_client_buffers" in reply for reply in replies) == 1 and replies[-1].startswith("EXECABORT")
+    assert sum("max_client_buffers" in reply for reply in replies) == 1
+    assert replies[-1].startswith("EXECABORT")
     many = range(100_000, 300_000)
     assert client.pipeline([("MULTI",), ("INCR", "k"), ("DEL", *many)])[-1].startswith(("QUEUED", "OOM"))
     assert client.call("EXEC").startswith("EXECABORT") and client.call("EXISTS", "k") == 0
@@ -236,8 +263,9 @@ def test_a_transaction_that_can_never_fit_is_refused_whole(cache):
 def test_replaced_fields_are_claimed_too(cache):
     client = cache.client
     client.pipeline(("HSET", "h", n, bytes(MIB)) for n in range(20))
+    pairs = [word for n in range(20) for word in (n, "v")]
     with Peak(cache):
-        assert_error(client.call("HSET", "h", *(word for n in range(20) for word in (n, "v"))), "max_client_buffers")
+        assert_error(client.call("HSET", "h", *pairs), "max_client_buffers")
     assert {client.call("HSTRLEN", "h", n) for n in range(20)} == {MIB}
 
 
@@ -281,4 +309,6 @@ def test_set_algebra_needs_no_memory_in_proportion_to_its_sets(cache):
         assert client.call(words[0] + "STORE", "result", *words[1:]) == len(members)
     assert client.type("SINTER none a") == "[]"
     assert client.pipeline([("SADD", "one", "x"), ("SADD", "two", "x", "y")]) == [1, 2]
-    assert [client.type(line) for line in ["MULTI", "SDIFF two one", "SDIFF one two", "SUNION one two", "EXEC"]][-1] == '[["y"],[],["x","y"]]'
+    for line in ["MULTI", "SDIFF two one", "SDIFF one two", "SUNION one two"]:
+        client.type(line)
+    assert client.type("EXEC") == '[["y"],[],["x","y"]]'
