@@ -62,7 +62,7 @@ class Command:
     @property
     def words(self):
         """Its example, on the key that has its type."""
-        return [self.key if position in self.key_positions else word for position, word in enumerate(self.example)]
+        return [self.key if at in self.key_positions else word for at, word in enumerate(self.example)]
 
     def extended(self, count, tail):
         """With `count` more words, which `tail` holds."""
