@@ -47,3 +47,16 @@ _Noreturn void test_fail(const char *file, int line, const char *condition);
 #define cr_assert_geq(one, other, ...) cr_assert((one) >= (other), __VA_ARGS__)
 #define cr_assert_str_eq(one, other, ...) cr_assert(strcmp(one, other) == 0, __VA_ARGS__)
 #define cr_assert_arr_eq(one, other, bytes, ...) cr_assert(memcmp(one, other, bytes) == 0, __VA_ARGS__)
+
+/* Criterion goes on after one of these has failed. Here the test ends. */
+#define cr_expect cr_assert
+#define cr_expect_not cr_assert_not
+#define cr_expect_null cr_assert_null
+#define cr_expect_not_null cr_assert_not_null
+#define cr_expect_eq cr_assert_eq
+#define cr_expect_neq cr_assert_neq
+#define cr_expect_lt cr_assert_lt
+#define cr_expect_leq cr_assert_leq
+#define cr_expect_gt cr_assert_gt
+#define cr_expect_geq cr_assert_geq
+#define cr_expect_str_eq cr_assert_str_eq
