@@ -45,6 +45,16 @@ static struct blob *stage_largest_value(const struct call *call) {
     return operation_stage_value(call->session, largest);
 }
 
+/* A large write evicts before it runs, so it must not be refused for its working memory afterwards. False if
+ * the request falls short. */
+static bool claim_before_evicting(const struct call *call) {
+    if (call->session->client.in_transaction)
+        return call->command->run != command_exec || transaction_claim_scratch(call);
+    if (!(call->command->flags & COMMAND_STORES) || call->key_count == 1) return true;
+    return claim_set_aside(call_claim(call),
+                           execute_scratch_bytes(call) - call->key_count * sizeof *call->keys);
+}
+
 /* Scripts and subscriptions reply after they have acted, when it is too late to wait for room. False if the
  * request falls short. */
 static bool claim_for_late_reply(const struct call *call, size_t request_bytes) {
@@ -58,6 +68,7 @@ static bool claim_for_late_reply(const struct call *call, size_t request_bytes) 
 
 static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
     if (request_bytes >= BLOB_WORTH_HOLDING_BYTES) claim_note_large_request(call_claim(call), request_bytes);
+    if (!claim_before_evicting(call)) return DISPATCH_ANSWERED;
     if (must_wait(call, request_bytes)) return DISPATCH_POSTPONED;
     if (!claim_for_late_reply(call, request_bytes)) return DISPATCH_ANSWERED;
     if (call->command->flags & COMMAND_STORES) call->blob = stage_largest_value(call);

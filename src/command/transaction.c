@@ -401,11 +401,15 @@ static void guess_reply(const struct call *call, void *bytes) {
     if (!only_adds) *(size_t *)bytes += execute_guess_reply_bytes(call);
 }
 
-/* Claims what no command may lack once the first has written. False if EXEC falls short. */
-static bool claim_for_queue(const struct call *exec, const struct transaction *transaction) {
+bool transaction_claim_scratch(const struct call *exec) {
+    const struct transaction *transaction = exec->session->transaction;
     /* The other half of the queue pays for the errors of commands that find no room. */
     claim_note_large_request(call_claim(exec), transaction->queued_bytes / 2);
-    if (!claim_set_aside(call_claim(exec), transaction->scratch_bytes)) return false;
+    return transaction->spoiled || claim_set_aside(call_claim(exec), transaction->scratch_bytes);
+}
+
+/* False if EXEC falls short. See execute_claim_ahead. */
+static bool claim_for_replies(const struct call *exec, const struct transaction *transaction) {
     size_t reply_bytes = 0;
     return (transaction->effects == 0 && !transaction->needs_every_key) || execute_has_ample_room(exec) ||
            (visit_keys(exec, guess_reply, &reply_bytes) && execute_claim_ahead(exec, reply_bytes));
@@ -422,7 +426,7 @@ void command_exec(struct call *call) {
         transaction_end(call->session);
         return;
     }
-    if (!claim_for_queue(call, transaction)) return;
+    if (!claim_for_replies(call, transaction)) return;
     uint8_t database = (uint8_t)session_database(call->session);
     if (transaction->has_script) store_lock_for_script(call->access);
     if (transaction->needs_every_key) {

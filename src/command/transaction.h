@@ -6,6 +6,10 @@
 /* Queues the call and replies, if MULTI is open and the command is one to queue. */
 bool transaction_queue(const struct call *call);
 
+/* Before EXEC, claims the working memory that no command may lack once the first has written. False if EXEC
+ * falls short. */
+bool transaction_claim_scratch(const struct call *exec);
+
 /* operation_must_wait for all that is queued, before EXEC. */
 bool transaction_must_wait(const struct call *exec);
 

@@ -260,6 +260,13 @@ def test_a_transaction_that_can_never_fit_is_refused_whole(cache):
     assert client.call("EXEC").startswith("EXECABORT") and client.call("EXISTS", "k") == 0
 
 
+def test_a_write_that_is_refused_for_its_working_memory_evicts_nothing(start):
+    client = start(*LIMITS, "--max-memory=4m").connect()
+    client.pipeline(("SET", n, bytes(KIB)) for n in range(3000))
+    assert_error(client.call("MSET", *range(100_000, 260_000)), "max_client_buffers")
+    assert client.call("DBSIZE") == 3000
+
+
 def test_replaced_fields_are_claimed_too(cache):
     client = cache.client
     client.pipeline(("HSET", "h", n, bytes(MIB)) for n in range(20))
