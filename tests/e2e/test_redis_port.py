@@ -18,13 +18,19 @@ def port(daemon):
     return daemon.ports["redis-port"]
 
 
+def is_listening(path):
+    """The file is there a moment before that."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
 @pytest.fixture
 def redis_path(tmp_path_factory):
     path = tmp_path_factory.mktemp("redis") / "socket"
     command = ["redis-server", "--port", "0", "--unixsocket", path, "--save", ""]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as redis:
         try:
-            eventually(path.exists)
+            eventually(lambda: is_listening(path))
             yield path
         finally:
             redis.kill()
