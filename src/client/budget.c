@@ -200,8 +200,10 @@ static bool has_stalled(const struct clients *clients, struct client *client, in
     return !client->killed && now_ms - last->at_ms >= (clients->has_met_stall ? REPEATED_STALL_MS : STALL_MS);
 }
 
-static struct holders survey_holders(const struct clients *clients, size_t own_claimed_bytes,
+static struct holders survey_holders(const struct clients *clients, size_t own_claimed_bytes, size_t budget,
                                      int64_t now_ms) {
+    /* Clients that sent CLIENT NO-EVICT may sit on this much between them, and not be closed as stalled. */
+    size_t sparable_bytes = budget / 2;
     struct holders holders = {.moving_bytes = size_excess(clients->claimed_bytes, own_claimed_bytes)};
     size_t queued_bytes = clients->queued_bytes;
     LIST_EACH(link, &clients->all) {
@@ -216,12 +218,14 @@ static struct holders survey_holders(const struct clients *clients, size_t own_c
         if (client->waiter.is_queued || client->waits_to_upload) {
             client->sighting.at_ms = 0;
             holders.waiting_bytes += bytes;
-        } else if (has_stalled(clients, client, now_ms)) {
+        } else if (!has_stalled(clients, client, now_ms)) {
+            holders.moving_bytes += bytes;
+        } else if (client->no_evict && bytes <= sparable_bytes) {
+            sparable_bytes -= bytes;
+        } else {
             holders.stalled_bytes += bytes;
             if (!holders.worst_stalled || rank_of(client) > rank_of(holders.worst_stalled))
                 holders.worst_stalled = client;
-        } else {
-            holders.moving_bytes += bytes;
         }
     }
     return holders;
@@ -259,7 +263,7 @@ static enum budget_turn wait_at_front(struct clients *clients, struct client *cl
         return BUDGET_WAIT;
     waiter->surveyed_ms = now_ms;
 
-    struct holders holders = survey_holders(clients, claim->earlier_bytes, now_ms);
+    struct holders holders = survey_holders(clients, claim->earlier_bytes, budget, now_ms);
     bool may_close = holders.worst_stalled && holders.stalled_bytes >= worthwhile_bytes;
     if (!may_close && holders.moving_bytes >= worthwhile_bytes) return BUDGET_WAIT;
     /* Before anyone is closed or refused, see whether the least will do. */
