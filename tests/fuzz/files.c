@@ -111,7 +111,7 @@ static off_t offset_in(struct bytes text) {
     return text.length < 2 ? NOWHERE : (uint8_t)text.data[0] | ((uint8_t)text.data[1] & 0x0F) << 8;
 }
 
-static void write_step(struct draft *draft, struct step step) {
+static void write_step(struct draft *draft, struct marked_text step) {
     struct file_writer *writer = &draft->writer;
     if (step.mark && strchr("ICSE", step.mark)) {
         REQUIRE(file_write_payload(writer, (enum block_kind)step.mark, step.text));
@@ -191,7 +191,7 @@ void files_fuzz(enum file_kind first_file, struct bytes text) {
     prepare_directory();
     struct draft draft = begin_file((struct file_header){.kind = first_file, .generation = 1});
     struct script script = {.rest = text};
-    for (struct step step; script_next(&script, &step);) write_step(&draft, step);
+    for (struct marked_text step; script_next(&script, &step);) write_step(&draft, step);
     end_file(&draft);
     REQUIRE(verify() == load(access));
 }
