@@ -29,6 +29,7 @@ struct replay {
     struct store_access *access;
     struct replay_options options;
     struct store_limits limits;
+    size_t largest_item_bytes;
     uint64_t bytes_done, bytes_total; /* of both readings */
     struct lookahead lookahead;
 
@@ -101,7 +102,20 @@ static size_t most_weight_of_cells(const struct entry *entry) {
     return entry->value.length * (entry->type == ITEM_SORTED_SET ? 4 : 2);
 }
 
+/* Whether the entry begins an item that is too large for the limit by itself, and that no edit shrinks. The
+ * allowance could let such an item in for a while, and it would displace others in vain. */
+static bool can_never_stay(const struct replay *replay, const struct entry *entry) {
+    if (entry->kind == ENTRY_PUT) return entry->value.length > replay->largest_item_bytes;
+    return entry_begins_item(entry) && !replay->lookahead.has_shrinking_edits &&
+           entry->count > replay->largest_item_bytes;
+}
+
 static void apply(struct replay *replay, const struct store_key *key, const struct entry *entry) {
+    if (UNLIKELY(can_never_stay(replay, entry))) {
+        store_delete(replay->access, key);
+        replay->refused++;
+        return;
+    }
     if (UNLIKELY(entry->type != ITEM_STRING) && lookahead_shrinks_during_save(&replay->lookahead, key)) {
         replay->shrinking_bytes += most_weight_of_cells(entry);
         update_allowance(replay);
@@ -208,6 +222,8 @@ static bool load(struct replay *replay, struct replay_summary *summary, struct f
     *summary = (struct replay_summary){
         .items = after.items,
         .left_out = replay->refused + after.counters[COUNTER_EVICTIONS] - before.counters[COUNTER_EVICTIONS],
+        .is_over_limits = (replay->limits.max_memory && after.bytes > replay->limits.max_memory) ||
+                          (replay->limits.max_items && after.items > replay->limits.max_items),
         .changes = after.counters[COUNTER_CHANGES],
         .unix_offset_ms = replay->applier.unix_offset_ms,
     };
@@ -222,6 +238,7 @@ enum load_result replay_archive(struct archive *archive, struct store_access *ac
         .access = access,
         .options = options,
         .limits = limits,
+        .largest_item_bytes = store_largest_item_bytes(access),
         .items_left = archive->snapshot ? archive->snapshot->saved.header.items : 0,
         .bytes_total = archive_bytes(archive, ARCHIVE_CHANGES) + archive_bytes(archive, ARCHIVE_WHOLE),
     };

@@ -17,6 +17,7 @@ struct replay_summary {
     uint64_t left_out;      /* values that were evicted or refused because they did not fit in the limits */
     uint64_t changes;       /* COUNTER_CHANGES afterwards */
     int64_t unix_offset_ms; /* Unix time minus the store's, as used for the deadlines */
+    bool is_over_limits;    /* by a little, with items that the policy may not evict */
 };
 
 enum load_result { LOAD_DONE, LOAD_FAILED, LOAD_NO_ROOM /* only with `only_whole` */ };

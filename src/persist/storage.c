@@ -281,6 +281,11 @@ static void log_load(const struct storage *storage, const struct archive *archiv
                     " values did not fit in max_memory or max_items and were evicted; the next "
                     "snapshot will not have them",
                     path, replayed->left_out);
+    if (replayed->is_over_limits)
+        log_info(
+            "%s: the items are a little over max_memory or max_items, and the policy may not evict them; "
+            "they all stay, and new keys are refused until there is room",
+            path);
     log_info("loaded %" PRIu64 " items from %s in %" PRId64 " ms, as of %s", replayed->items, path, took_ms,
              time_text(archive_as_of_unix_ms(archive)).text);
 }

@@ -385,6 +385,9 @@ void store_end_load(struct store_access *access);
 /* Lets the load hold this much more for now, because later entries will free it. */
 void store_set_load_allowance(struct store_access *access, size_t bytes);
 
+/* No larger item can be held under the present limits. SIZE_MAX if memory has no limit. */
+size_t store_largest_item_bytes(const struct store_access *access);
+
 /* For LOAD: an empty store that is filled beside `store`, and then adopted by it. The two share their memory
  * and their limits. The staging store never evicts: its writes get STORE_FULL when the two together near
  * max_memory. It is destroyed before `store`. NULL when memory is short. */

@@ -150,6 +150,100 @@ Test(load_room, an_allowance_that_no_later_entry_frees_is_taken_back) {
     assert_capped_lists_are_cut_to_the_limit(16);
 }
 
+/* ---- An item that is larger than a lowered limit ---- */
+
+static void assert_only_the_large_item_is_lost(bool is_list, bool has_trim, enum eviction policy) {
+    enum { SMALL_ITEMS = 20, LARGE_MIB = 3 };
+    static char value[LARGE_MIB * MIB];
+    struct forge snapshot = forge_snapshot(1), journal = forge_journal(1);
+    if (is_list) {
+        forge_list(&snapshot, "large", LARGE_MIB);
+    } else {
+        struct entry large = put_entry("large", "");
+        large.value = (struct bytes){value, sizeof value};
+        FORGE_ITEMS(&snapshot, large);
+    }
+    for (int i = 0; i < SMALL_ITEMS; i++) {
+        struct entry small = put_entry((char[]){(char)('a' + i), 0}, "");
+        small.value = (struct bytes){value, MIB / 20};
+        FORGE_ITEMS(&snapshot, small);
+    }
+    if (has_trim) FORGE_CHANGES(&journal, trim_entry("other", 1));
+    forge_finish(&snapshot);
+    forge_finish(&journal);
+    start_under(policy, 7 * MIB / 4);
+    cr_assert(site_items() == SMALL_ITEMS && site_logged(": 1 values did not fit"), "policy %d", policy);
+    site_stop();
+    site_remove_files();
+}
+
+Test(load_room, an_item_over_the_whole_limit_costs_no_other_item) {
+    for (enum eviction policy = 0; policy < EVICTION_COUNT; policy++) {
+        for (int is_list = 0; is_list <= 1; is_list++) {
+            assert_only_the_large_item_is_lost(is_list, false, policy);
+            assert_only_the_large_item_is_lost(is_list, true, policy);
+        }
+    }
+}
+
+Test(load_room, kept_items_stay_a_little_over_a_lowered_limit_and_the_log_says_so) {
+    start_under(EVICTION_NONE, 0);
+    site_fill(120, 10);
+    cr_assert(site_run(PERSIST_SAVE));
+    site_restart(SYNC_NONE);
+    cr_assert_not(site_logged("a little over"));
+    site_stop();
+    site.limits.max_items = 100;
+    site_start(SYNC_NONE);
+    cr_assert(site_items() == 120 && site_logged("a little over max_memory or max_items"));
+}
+
+/* ---- A collection that fills the cache ---- */
+
+static struct edit edit_adding_member(enum item_type type, unsigned number) {
+    static char cell[64];
+    char member[40];
+    int length = snprintf(member, sizeof member, "%0*u", (int)(8 + number % 23), number);
+    struct element element = {
+        .member = {member, (size_t)length}, .value = bytes_of("v"), .score = number % 977};
+    return (struct edit){type, EDIT_PUT, .cells = {cell, (size_t)(cell_write(type, cell, &element) - cell)}};
+}
+
+static struct edit_outcome edit_big(struct edit edit) {
+    struct store_key key = site_key(site.access, "big");
+    struct edit_outcome outcome;
+    store_lock(site.access, &key);
+    cr_assert_eq(store_edit(site.access, &key, &edit, CAUSE_SET, &outcome), STORE_OK);
+    store_unlock(site.access);
+    return outcome;
+}
+
+/* Whether a tree comes back looser than it was is a matter of chance. A limit that is a little below what the
+ * load needs has the same effect every time. */
+Test(load_room, a_collection_that_comes_back_looser_is_repacked_and_not_evicted) {
+    enum { MEMBERS = 40000 };
+    for (enum item_type type = ITEM_HASH; type <= ITEM_SORTED_SET; type++) {
+        start_under(EVICTION_LRU, 0);
+        for (unsigned i = 0; i < MEMBERS; i++) edit_big(edit_adding_member(type, i));
+        cr_assert(site_run(PERSIST_SAVE));
+        site_restart(SYNC_NONE);
+        uint64_t limit = stats().bytes - stats().bytes / 40;
+        site_stop();
+        start_under(EVICTION_LRU, limit);
+        cr_assert(site_items() == 1 && stats().bytes <= limit, "type %d", type);
+
+        site.limits.max_memory = 0;
+        store_set_limits(site.access, site.limits);
+        for (unsigned i = 0; i < MEMBERS; i++) {
+            struct edit removal = edit_adding_member(ITEM_SET, i);
+            removal = (struct edit){type, EDIT_REMOVE, .cells = removal.cells};
+            cr_assert_eq(edit_big(removal).count, MEMBERS - 1 - i);
+        }
+        site_stop();
+        site_remove_files();
+    }
+}
+
 /* ---- Lists that move ahead of a save ---- */
 
 enum { MOST_LISTS = 7, LIST_MIB = 6, LIST_ELEMENTS = LIST_MIB * ELEMENTS_PER_MIB };
