@@ -1,4 +1,4 @@
-"""What qemu-user cannot show, since the host's kernel serves it. These run in the guest that boot.sh starts."""
+"""What only a real arm64 kernel can show. These tests run in the guest that boot.sh starts."""
 
 import hashlib
 import platform
