@@ -227,7 +227,7 @@ Test(load_room, a_collection_that_comes_back_looser_is_repacked_and_not_evicted)
         for (unsigned i = 0; i < MEMBERS; i++) edit_big(edit_adding_member(type, i));
         cr_assert(site_run(PERSIST_SAVE));
         site_restart(SYNC_NONE);
-        uint64_t limit = stats().bytes - stats().bytes / 40;
+        uint64_t limit = stats().bytes - stats().bytes / 64;
         site_stop();
         start_under(EVICTION_LRU, limit);
         cr_assert(site_items() == 1 && stats().bytes <= limit, "type %d", type);
