@@ -297,8 +297,8 @@ def test_waiters_get_a_value_that_is_evicted_at_once(start):
     client = daemon.connect()
     token = lease(client)
     waiters = add_waiters(daemon, client, 4)
-    queue = [["MULTI"], ["FILL", "k", token, "value"], ["SET", "other", 1], ["GET", "k"], ["PING"], ["EXEC"]]
-    assert client.pipeline(queue)[-1] == [1, "OK", None, "PONG"]
+    queue = [["MULTI"], ["FILL", "k", token, "value"], ["SET", "other", 1], ["PING"], ["EXEC"], ["GET", "k"]]
+    assert client.pipeline(queue)[-2:] == [[1, "OK", "PONG"], None]
     assert [waiter.read() for waiter in waiters] == [HIT] * 4
 
 

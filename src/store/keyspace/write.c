@@ -425,10 +425,27 @@ static struct usage commit_member(const struct group_write *group, size_t index)
     return change;
 }
 
+/* With nothing to count, a small group needs no exact measure: at worst it evicts a few items early. */
+static bool estimate_group(const struct group_write *group, struct need *need) {
+    enum { ITEM_OVERHEAD_BYTES = 40 };
+    struct store *store = group->access->store;
+    size_t bytes = 0;
+    for (size_t i = 0; i < group->count && bytes <= SMALL_WRITE_BYTES; i++)
+        bytes += group->keys[i].name.length + group->puts[i].value.length + ITEM_OVERHEAD_BYTES;
+    if (store->budget.counts_usage || bytes == 0 || bytes > SMALL_WRITE_BYTES ||
+        !budget_could_hold(&store->budget, 2 * bytes, 0))
+        return false;
+    *need = (struct need){.shard = store_shard(store, group->keys->hash),
+                          .payload_bytes = bytes,
+                          .growth_bytes = (int64_t)bytes,
+                          .taken_bytes = bytes};
+    return true;
+}
+
 static enum store_result write_group(const struct group_write *group) {
     struct store_access *access = group->access;
     struct need need = {0};
-    if (!measure_group(group, &need)) return STORE_NO_MEMORY;
+    if (!estimate_group(group, &need) && !measure_group(group, &need)) return STORE_NO_MEMORY;
     enum store_result result = need.shard ? admission_reserve(access, &need) : STORE_OK;
     if (result == STORE_OK && need.shard) {
         for (size_t i = 0; i < group->count; i++)

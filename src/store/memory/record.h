@@ -260,10 +260,13 @@ static inline size_t record_weight(const uint8_t *at) {
     return record_bytes(at) + record_outside_weight(at);
 }
 
+static inline size_t record_version_bytes(const uint8_t *at) {
+    return UNLIKELY(record_has_field(at, FIELD_VERSION)) ? record_fields_bytes(FIELD_VERSION) : 0;
+}
+
 /* The weight that an item is charged for. A version is left out: it comes and goes with reads. */
 static inline size_t record_unversioned_weight(const uint8_t *at) {
-    return record_weight(at) -
-           (UNLIKELY(record_has_field(at, FIELD_VERSION)) ? record_fields_bytes(FIELD_VERSION) : 0);
+    return record_weight(at) - record_version_bytes(at);
 }
 
 static inline unsigned record_database(const uint8_t *at) {

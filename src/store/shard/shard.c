@@ -168,7 +168,7 @@ static inline void count_record(struct shard *shard, uint32_t location, int sign
     struct database_counts *counts = &shard->databases[record_database(at)];
     shard->sizes.items += (size_t)sign;
     counter_add(&counts->items, (size_t)sign);
-    size_t unversioned = (size_t)sign * record_unversioned_weight(at);
+    size_t unversioned = weight - (size_t)sign * record_version_bytes(at);
     counter_add(&counts->weight, unversioned);
     if (record_has_field(at, FIELD_DEADLINE)) {
         counter_add(&counts->deadlines, (size_t)sign);

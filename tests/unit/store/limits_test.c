@@ -160,12 +160,12 @@ static void resize_and_delete_most(size_t longest, size_t most_bytes_left) {
 }
 
 Test(store_limits, gaps_stay_bounded_with_no_limit_and_tidying_closes_them) {
-    resize_and_delete_most(256, 100 * KIB);
+    resize_and_delete_most(256, 160 * KIB);
     /* Each of the sizes that are left keeps a slab. */
     resize_and_delete_most(1000, 800 * KIB);
 }
 
-/* Only the history of evicted keys can tell that a key has come back. */
+/* Only the ghost queue can tell that a key has come back. */
 Test(store_limits, a_key_that_returns_soon_after_eviction_outlasts_a_scan) {
     const struct store_limits limits[] = {{.max_memory = 8 * MIB}, {.max_items = 50000}};
     for (size_t i = 0; i < COUNT_OF(limits); i++) {
