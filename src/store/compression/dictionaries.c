@@ -21,13 +21,13 @@ static bool create(struct dictionaries *dictionaries, unsigned number, struct by
         return false;
     }
     *dictionary = (struct dictionary){.prepared = prepared,
-                                      .weight = content.length + zstd.sizeof_DDict(prepared),
+                                      .bytes = content.length + zstd.sizeof_DDict(prepared),
                                       .length = content.length};
     bytes_copy(dictionary->content, content);
     dictionaries->each[number] = dictionary;
     dictionaries->count++;
-    dictionaries->weight += dictionary->weight;
-    pool_recount(dictionaries->pool, 0, dictionary->weight);
+    dictionaries->bytes += dictionary->bytes;
+    pool_recount(dictionaries->pool, 0, dictionary->bytes);
     return true;
 }
 
@@ -35,8 +35,8 @@ static void destroy(struct dictionaries *dictionaries, unsigned number) {
     struct dictionary *dictionary = dictionaries->each[number];
     dictionaries->each[number] = NULL;
     dictionaries->count--;
-    dictionaries->weight -= dictionary->weight;
-    pool_recount(dictionaries->pool, dictionary->weight, 0);
+    dictionaries->bytes -= dictionary->bytes;
+    pool_recount(dictionaries->pool, dictionary->bytes, 0);
     zstd.freeDDict(dictionary->prepared);
     free(dictionary);
 }

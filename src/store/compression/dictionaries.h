@@ -11,7 +11,7 @@
 
 struct dictionary {
     ZSTD_DDict *prepared;
-    size_t holders, weight, length;
+    size_t holders, bytes, length;
     char content[];
 };
 
@@ -19,7 +19,7 @@ struct dictionaries {
     struct pool *pool;
     pthread_mutex_t mutex;
     struct dictionary *each[DICTIONARY_NUMBERS]; /* a holder may read its entry without the mutex */
-    _Atomic size_t count, weight;
+    _Atomic size_t count, bytes;
 };
 
 /* The dictionaries that one holder holds, as a bit for each number. */

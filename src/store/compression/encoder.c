@@ -353,7 +353,7 @@ bool encoder_end(struct encoder *encoder, bool may_grow) {
     if (is_due) {
         age_codebooks(encoder);
         bool has_room = may_grow && dictionaries->count < MOST_LEARNED &&
-                        dictionaries->weight < encoder->max_memory / DICTIONARIES_SHARE;
+                        dictionaries->bytes < encoder->max_memory / DICTIONARIES_SHARE;
         training_set_conclude(&encoder->training, has_room && learn(encoder));
     }
     pthread_mutex_unlock(&encoder->mutex);
