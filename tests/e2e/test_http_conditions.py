@@ -149,7 +149,7 @@ def test_tags_tell_values_apart_and_outlast_a_restart(start, tmp_path):
 
 
 def test_a_full_cache_gives_tags_and_does_not_grow(start):
-    web = Web(start, "--max-memory=1mb", "--eviction=none")
+    web = Web(start, "--max-memory=1mb", "--eviction=none", "--compression=off")
     replies = web.client.pipeline([("SET", key, bytes(100)) for key in range(12000)])
     assert isinstance(replies[-1], Error)
     before = web.client.call("MEMORY", "USAGE", 7), web.client.call("DBSIZE")

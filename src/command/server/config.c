@@ -2,6 +2,7 @@
 #include "base/glob.h"
 #include "command/server/handlers.h"
 #include "command/server/scripts.h"
+#include "config/tuning.h"
 #include "service/stats.h"
 
 struct listing {
@@ -18,8 +19,13 @@ struct bytes command_fold_pattern(char folded[COMMAND_LONGEST_PATTERN], struct b
 
 static bool is_asked_for(const struct call *call, const char *name) {
     char folded[COMMAND_LONGEST_PATTERN];
-    for (size_t i = 2; i < call->count; i++)
-        if (glob_matches(command_fold_pattern(folded, call->arguments[i]), bytes_of(name))) return true;
+    /* Redis's tuning options do nothing here, so a glob does not list them among the real settings. */
+    bool is_hidden = tuning_find(bytes_of(name)) != NULL;
+    for (size_t i = 2; i < call->count; i++) {
+        if (is_hidden ? call_has_word(call, i, name)
+                      : glob_matches(command_fold_pattern(folded, call->arguments[i]), bytes_of(name)))
+            return true;
+    }
     return false;
 }
 

@@ -3,12 +3,10 @@
 
 #include "command/call.h"
 
-/* events.c */
-command_handler command_events;
-
 /* pubsub.c */
-command_handler command_subscribe, command_psubscribe, command_unsubscribe, command_punsubscribe,
-    command_publish, command_pubsub_channels, command_pubsub_numsub, command_pubsub_numpat;
+command_handler command_events, command_subscribe, command_psubscribe, command_unsubscribe,
+    command_punsubscribe, command_publish, command_pubsub_channels, command_pubsub_numsub,
+    command_pubsub_numpat;
 
 /* tracking.c */
 command_handler command_client_tracking, command_client_caching, command_client_getredir,
