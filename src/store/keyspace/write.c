@@ -384,10 +384,18 @@ static bool take_member(const struct group_write *group, size_t index, uint64_t 
     return false;
 }
 
+/* For a put that has its memory. Its key has a record by then: the old one, or the new one. */
+static struct key_cursor find_member(const struct group_write *group, size_t index) {
+    const struct store_key *key = &group->keys[index];
+    struct key_cursor cursor = {group->access, key, store_shard(group->access->store, key->hash), {0}};
+    cursor_follow(&cursor);
+    return cursor;
+}
+
 OUT_OF_LINE static void take_back_group(const struct group_write *group, size_t taken) {
     while (taken-- > 0) {
         if (is_past(group, taken) || group->locations[taken] == NO_LOCATION) continue;
-        struct key_cursor cursor = cursor_find(group->access, &group->keys[taken]);
+        struct key_cursor cursor = find_member(group, taken);
         struct blob *blob = record_blob(shard_at(cursor.shard, group->locations[taken]));
         take_back_record(&cursor, group->locations[taken]);
         if (blob) blob_unstore(blob);
@@ -412,7 +420,7 @@ static enum store_result take_group(const struct group_write *group, struct need
 static struct usage commit_member(const struct group_write *group, size_t index) {
     const struct store_write *put = &group->puts[index];
     uint32_t location = group->locations[index];
-    struct write write = {.cursor = cursor_find(group->access, &group->keys[index]),
+    struct write write = {.cursor = find_member(group, index),
                           .record = write_record_for(&group->keys[index], put->value, put->metadata)};
     if (location == NO_LOCATION) {
         plan_overwrite(&write, record_needed_bytes(&write.record));
