@@ -206,6 +206,7 @@ struct listing {
     struct buffer slice; /* the lines of one slice, which are written with the register locked */
     int64_t now_ms;
     unsigned tries_left; /* how often it may still wait for room and start again */
+    bool is_nested;
 };
 
 static void list_if_selected(void *context, struct client *client) {
@@ -224,6 +225,8 @@ static enum session_status wait_or_give_up(struct session *session, struct listi
         listing->tries_left--;
         return SESSION_BUSY;
     }
+    /* A shortfall that was left behind would have the session's next request run twice. */
+    if (!listing->is_nested) claim_forgive(session_claim(session));
     reply_error(&listing->task.reply,
                 "OOM the list does not fit in max_client_buffers or in memory; narrow it with TYPE or ID");
     return SESSION_IDLE;
@@ -276,7 +279,8 @@ void command_client_list(struct call *call) {
     *listing = (struct listing){.task = {.step = step_listing, .end = end_listing},
                                 .selection = {.call = call, .ids.payer = call_task_payer(call)},
                                 .text.payer = call_task_payer(call),
-                                .tries_left = call->is_nested ? 0 : MOST_TRIES};
+                                .tries_left = call->is_nested ? 0 : MOST_TRIES,
+                                .is_nested = call->is_nested};
     if (select_for_list(&listing->selection)) {
         call_start_task(call, &listing->task);
     } else {
