@@ -184,6 +184,7 @@ struct holders {
     size_t moving_bytes;  /* will be freed in time */
     size_t stalled_bytes; /* can be freed by closing clients */
     size_t waiting_bytes; /* will be freed once their holders have had their turn */
+    size_t idle_bytes;    /* will stay; see may_stay_idle */
     struct client *worst_stalled;
 };
 
@@ -200,25 +201,38 @@ static bool has_stalled(const struct clients *clients, struct client *client, in
     return !client->killed && now_ms - last->at_ms >= (clients->has_met_stall ? REPEATED_STALL_MS : STALL_MS);
 }
 
-static struct holders survey_holders(const struct clients *clients, size_t own_claimed_bytes, size_t budget,
+/* An idle client with only a transaction, watches or subscriptions does nothing wrong. It is closed only as
+ * clients_charge would close it: if the budget cannot hold both, and it needs more than the waiter. */
+static bool may_stay_idle(const struct holders *holders, size_t bytes, size_t needed_bytes, size_t budget) {
+    return holders->idle_bytes + bytes + needed_bytes <= budget || bytes <= needed_bytes;
+}
+
+static struct holders survey_holders(const struct clients *clients, struct budget_claim claim, size_t budget,
                                      int64_t now_ms) {
     /* Clients that sent CLIENT NO-EVICT may sit on this much between them, and not be closed as stalled. */
     size_t sparable_bytes = budget / 2;
-    struct holders holders = {.moving_bytes = size_excess(clients->claimed_bytes, own_claimed_bytes)};
+    struct holders holders = {.moving_bytes = size_excess(clients->claimed_bytes, claim.earlier_bytes)};
     size_t queued_bytes = clients->queued_bytes;
     LIST_EACH(link, &clients->all) {
         struct client *client = CONTAINER_OF(link, struct client, link);
         size_t bytes = counter_read(&client->held_bytes);
         if (bytes < HOLDER_BYTES || client == clients->first_waiter) continue;
+        bool has_buffers = size_excess(bytes, counter_read(&client->state_bytes)) >= HOLDER_BYTES;
         /* Events pile up behind subscribers with unsent output. Only their sum matters here. */
-        if (client->subscriber) {
+        if (client->subscriber && has_buffers) {
             bytes += queued_bytes;
             queued_bytes = 0;
         }
         if (client->waiter.is_queued || client->waits_to_upload) {
             client->sighting.at_ms = 0;
             holders.waiting_bytes += bytes;
-        } else if (!has_stalled(clients, client, now_ms)) {
+            continue;
+        }
+        bool is_stalled = has_stalled(clients, client, now_ms);
+        bool is_idle = !has_buffers && !client->killed && now_ms - client->sighting.at_ms >= PATIENCE_MS;
+        if (is_idle && may_stay_idle(&holders, bytes, own_bytes(clients->first_waiter, claim), budget)) {
+            holders.idle_bytes += bytes;
+        } else if (!is_stalled) {
             holders.moving_bytes += bytes;
         } else if (client->no_evict && bytes <= sparable_bytes) {
             sparable_bytes -= bytes;
@@ -243,6 +257,18 @@ static bool go_to_back(struct clients *clients, struct budget_waiter *waiter) {
     return true;
 }
 
+/* Gives the waiter all that idle clients leave, the headroom too. Unlike after a last try, a request that
+ * falls short of that waits again, and then it is known that the budget cannot hold both. */
+static bool claim_the_rest(struct clients *clients, const struct client *client, struct budget_claim *claim,
+                           size_t budget) {
+    struct budget_claim rest = *claim;
+    rest.bytes = size_excess(budget, clients_used_bytes(clients));
+    rest.priority = BUDGET_URGENT;
+    if (rest.bytes < claim->bytes || !budget_claim(clients, client, rest, budget)) return false;
+    claim->bytes = rest.bytes;
+    return true;
+}
+
 static enum budget_turn wait_at_front(struct clients *clients, struct client *client,
                                       struct budget_claim *claim, size_t budget, int64_t now_ms) {
     struct budget_waiter *waiter = &client->waiter;
@@ -263,11 +289,12 @@ static enum budget_turn wait_at_front(struct clients *clients, struct client *cl
         return BUDGET_WAIT;
     waiter->surveyed_ms = now_ms;
 
-    struct holders holders = survey_holders(clients, claim->earlier_bytes, budget, now_ms);
+    struct holders holders = survey_holders(clients, *claim, budget, now_ms);
     bool may_close = holders.worst_stalled && holders.stalled_bytes >= worthwhile_bytes;
     if (!may_close && holders.moving_bytes >= worthwhile_bytes) return BUDGET_WAIT;
     /* Before anyone is closed or refused, see whether the least will do. */
     if (budget_claim(clients, client, *claim, budget)) return BUDGET_GO;
+    if (!may_close && holders.idle_bytes && claim_the_rest(clients, client, claim, budget)) return BUDGET_GO;
     if (!may_close)
         return holders.waiting_bytes && go_to_back(clients, waiter) ? BUDGET_WAIT : BUDGET_LAST_TRY;
     /* As long as the queue moves, those who have stalled are in nobody's way. */

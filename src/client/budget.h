@@ -7,7 +7,7 @@
  * request back and joins a queue. While anyone waits there, large claims are granted only to the client at
  * the front, so every waiter's turn comes as replies drain. Three things keep the queue moving:
  *
- *   - A client that holds memory and makes no progress is closed after a few seconds.
+ *   - A client that holds buffers and makes no progress is closed after a few seconds.
  *   - When the memory is held by other waiters, the first one lets them go ahead.
  *   - When no more room is to be expected, the first waiter gets a last try, and an error if that fails.
  *

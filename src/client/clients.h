@@ -46,6 +46,7 @@ struct client {
     _Atomic bool has_mail;                 /* in the subscriber's queue */
 
     struct counter active_ms, held_bytes;
+    struct counter state_bytes; /* the part of `held_bytes` for its transaction, watches and subscriptions */
     /* Values that its replies keep alive are charged in equal shares to all who hold them. This is the part
      * of those values that other clients are charged for. */
     struct counter pinned_bytes;

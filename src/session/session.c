@@ -168,10 +168,11 @@ enum session_status session_run(struct session *session, struct session_turn *tu
 
 void session_charge(struct session *session, size_t buffer_bytes) {
     struct executor *executor = session->executor;
-    size_t bytes = buffer_bytes;
-    if (UNLIKELY(session->task)) bytes += session->task->held_bytes;
-    if (UNLIKELY(session->transaction)) bytes += transaction_held_bytes(session->transaction);
-    if (UNLIKELY(session->client.subscriber)) bytes += session->client.subscriber->memberships.held_bytes;
+    size_t state_bytes = UNLIKELY(session->transaction) ? transaction_held_bytes(session->transaction) : 0;
+    if (UNLIKELY(session->client.subscriber))
+        state_bytes += session->client.subscriber->memberships.held_bytes;
+    counter_set(&session->client.state_bytes, state_bytes);
+    size_t bytes = buffer_bytes + state_bytes + (UNLIKELY(session->task) ? session->task->held_bytes : 0);
     atomic_store_explicit(&session->client.lacks_password, session_needs_auth(session), memory_order_relaxed);
     clients_charge(&executor->service->clients, &session->client, bytes,
                    executor->options.max_client_buffers);
