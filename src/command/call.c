@@ -82,8 +82,11 @@ bool call_reply_has_fitted(const struct call *call, const struct reply_mark *mar
     size_t attached_bytes = output_attached_bytes(out) - mark->attached_bytes;
     if (out->failed || (removes_values && attached_bytes && !claim_loose_value(claim, attached_bytes)))
         return false;
-    /* A script is likely to pass on what it takes out of the cache. */
-    if (call_is_scripted(call) && length > SHORT_BYTES && !claim_ahead(claim, length + SHORT_BYTES)) {
+    /* A script is likely to pass on what it takes out of the cache. A transaction that has removed values
+     * which its reply shares is likely to remove this one too. */
+    size_t ahead_bytes = claim->loose_bytes && !removes_values ? attached_bytes : 0;
+    if (call_is_scripted(call) && length > SHORT_BYTES) ahead_bytes = length + SHORT_BYTES;
+    if (ahead_bytes && !claim_ahead(claim, ahead_bytes)) {
         claim->lacks_reply_room = true;
         return false;
     }

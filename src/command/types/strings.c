@@ -157,9 +157,9 @@ void command_getex(struct call *call) {
         !ttl_metadata(call, &ttl, &wanted))
         return;
     bool found = false;
-    if (!read_and_reply(call, &item, &found) || !found || ttl.kind == TTL_DEFAULT ||
-        (ttl.kind == TTL_FOREVER && item.metadata.deadline_ms == STORE_NEVER) ||
-        !call_reply_has_fitted(call, &before, wanted.deadline_ms <= call_now_ms(call)))
+    if (!read_and_reply(call, &item, &found) || !found ||
+        !call_reply_has_fitted(call, &before, wanted.deadline_ms <= call_now_ms(call)) ||
+        ttl.kind == TTL_DEFAULT || (ttl.kind == TTL_FOREVER && item.metadata.deadline_ms == STORE_NEVER))
         return;
     struct store_metadata metadata =
         ttl_with_deadline(call->options, call_now_ms(call), item.metadata, wanted.deadline_ms);
