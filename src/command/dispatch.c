@@ -55,22 +55,19 @@ static bool claim_before_evicting(const struct call *call) {
                            execute_scratch_bytes(call) - call->key_count * sizeof *call->keys);
 }
 
-/* Scripts and subscriptions reply after they have acted, when it is too late to wait for room. False if the
+/* A subscription is confirmed after it has been made, when it is too late to wait for room. False if the
  * request falls short. */
-static bool claim_for_late_reply(const struct call *call, size_t request_bytes) {
+static bool claim_for_confirmations(const struct call *call, size_t request_bytes) {
     enum { CONFIRMATION_BYTES = 48 }; /* besides the channel's name */
-    unsigned flags = call->command->flags;
-    if (flags & COMMAND_PUSHES && request_bytes >= BLOB_WORTH_HOLDING_BYTES)
-        return claim_ahead(call_claim(call), request_bytes + call->count * CONFIRMATION_BYTES);
-    return !(flags & COMMAND_SCRIPTING) || call->session->client.in_transaction ||
-           execute_has_ample_room(call) || execute_claim_ahead(call, execute_guess_reply_bytes(call));
+    return !(call->command->flags & COMMAND_PUSHES) || request_bytes < BLOB_WORTH_HOLDING_BYTES ||
+           claim_ahead(call_claim(call), request_bytes + call->count * CONFIRMATION_BYTES);
 }
 
 static enum dispatch_result dispatch_with_care(struct call *call, size_t request_bytes) {
     if (request_bytes >= BLOB_WORTH_HOLDING_BYTES) claim_note_large_request(call_claim(call), request_bytes);
     if (!claim_before_evicting(call)) return DISPATCH_ANSWERED;
     if (must_wait(call, request_bytes)) return DISPATCH_POSTPONED;
-    if (!claim_for_late_reply(call, request_bytes)) return DISPATCH_ANSWERED;
+    if (!claim_for_confirmations(call, request_bytes)) return DISPATCH_ANSWERED;
     if (call->command->flags & COMMAND_STORES) call->blob = stage_largest_value(call);
     enum dispatch_result result = queue_or_execute(call);
     blob_release(call->blob);

@@ -2,7 +2,6 @@
 
 #include "command/server/tracking.h"
 #include "command/types/handlers.h"
-#include "store/collections.h"
 
 /* Where the keys end; 0 if there are none. */
 static size_t keys_end(const struct call *call) {
@@ -67,37 +66,6 @@ size_t execute_scratch_bytes(const struct call *call) {
     for (size_t i = 1 + call->key_count; i < call->count; i++)
         bytes += call->arguments[i].length + CELL_AND_UNDO_BYTES;
     return bytes;
-}
-
-bool execute_has_ample_room(const struct call *call) {
-    enum { AMPLE_SHARE = 8 };
-    size_t others_bytes = size_excess(clients_used_bytes(&call->service->clients),
-                                      counter_read(&call->session->client.held_bytes));
-    return LIKELY(others_bytes < call->options->max_client_buffers / AMPLE_SHARE);
-}
-
-size_t execute_guess_reply_bytes(const struct call *call) {
-    enum { FRAMING_FACTOR = 2 };
-    size_t bytes = 0;
-    for (size_t i = 0; i < call->key_count; i++) {
-        struct store_item item;
-        store_lock(call->access, &call->keys[i]);
-        if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) bytes += store_item_bytes(&item);
-        store_unlock(call->access);
-    }
-    return FRAMING_FACTOR * bytes;
-}
-
-/* A guess is no reason to refuse a request. */
-bool execute_claim_ahead(const struct call *call, size_t guessed_bytes) {
-    enum { NEGLIGIBLE_BYTES = 64 << 10 };
-    struct claim *claim = call_claim(call);
-    if (guessed_bytes <= NEGLIGIBLE_BYTES ||
-        claim_ahead(claim, size_min(guessed_bytes, call->options->max_client_buffers / 2)))
-        return true;
-    if (claim_is_worth_retrying(claim)) return false;
-    claim_forgive(claim);
-    return true;
 }
 
 static ALWAYS_INLINE void run_as(struct call *call, struct operation operation) {

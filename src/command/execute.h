@@ -14,13 +14,6 @@ size_t execute_stored_bytes(const struct call *call);
 /* About the most scratch memory that the call takes, as far as its arguments tell. */
 size_t execute_scratch_bytes(const struct call *call);
 
-/* A transaction that has written cannot wait for room any more. So unless max_client_buffers has ample room,
- * it waits before it starts, until it can have what its replies might take. That is a guess from the sizes of
- * its items, made with nothing locked. The last is false if the transaction has to wait. */
-bool execute_has_ample_room(const struct call *call);
-size_t execute_guess_reply_bytes(const struct call *call);
-bool execute_claim_ahead(const struct call *call, size_t guessed_bytes);
-
 static inline struct operation execute_operation(const struct call *call) {
     return (struct operation){.name = call->command->name,
                               .keys = call->keys,

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "command/execute.h"
+#include "command/reply_guess.h"
 #include "command/server/handlers.h"
 #include "command/types/handlers.h"
 #include "service/stats.h"
@@ -396,9 +397,16 @@ static void run_or_refuse(const struct call *exec, struct transaction *transacti
 }
 
 static void guess_reply(const struct call *call, void *bytes) {
-    bool only_adds =
-        may_add(call->command) && !(call->command->flags & COMMAND_STORES) && call->command->keys.last == 1;
-    if (!only_adds) *(size_t *)bytes += execute_guess_reply_bytes(call);
+    *(size_t *)bytes += reply_guess_bytes(call);
+}
+
+/* With its keys locked. False if EXEC falls short. */
+static bool claim_for_replies(const struct call *exec, const struct transaction *transaction) {
+    bool only_reads = transaction->effects == 0 && !transaction->needs_every_key;
+    if (only_reads || reply_guess_is_needless(exec)) return true;
+    size_t bytes = 0;
+    if (!visit_keys(exec, guess_reply, &bytes)) return call_fail_memory(exec);
+    return reply_guess_claim(exec, bytes);
 }
 
 bool transaction_claim_scratch(const struct call *exec) {
@@ -406,13 +414,6 @@ bool transaction_claim_scratch(const struct call *exec) {
     /* The other half of the queue pays for the errors of commands that find no room. */
     claim_note_large_request(call_claim(exec), transaction->queued_bytes / 2);
     return transaction->spoiled || claim_set_aside(call_claim(exec), transaction->scratch_bytes);
-}
-
-/* False if EXEC falls short. See execute_claim_ahead. */
-static bool claim_for_replies(const struct call *exec, const struct transaction *transaction) {
-    size_t reply_bytes = 0;
-    return (transaction->effects == 0 && !transaction->needs_every_key) || execute_has_ample_room(exec) ||
-           (visit_keys(exec, guess_reply, &reply_bytes) && execute_claim_ahead(exec, reply_bytes));
 }
 
 void command_exec(struct call *call) {
@@ -426,7 +427,6 @@ void command_exec(struct call *call) {
         transaction_end(call->session);
         return;
     }
-    if (!claim_for_replies(call, transaction)) return;
     uint8_t database = (uint8_t)session_database(call->session);
     if (transaction->has_script) store_lock_for_script(call->access);
     if (transaction->needs_every_key) {
@@ -436,7 +436,7 @@ void command_exec(struct call *call) {
     }
     if (any_watch_fired(call, transaction)) {
         reply_null_array(call->reply);
-    } else {
+    } else if (claim_for_replies(call, transaction)) {
         run_or_refuse(call, transaction);
     }
     store_unlock(call->access);

@@ -17,6 +17,7 @@ struct lua_script {
     bool is_pinned;
     bool is_read_only;
     bool has_added;      /* some run of it has called a command that may add data */
+    size_t reply_bytes;  /* about the longest of its recent replies; 0 until it has run */
     int function;        /* the compiled script, as a reference into Lua's registry */
     uint64_t generation; /* of the Lua state in which `function` is valid */
     char digest[SHA1_DIGITS + 1];

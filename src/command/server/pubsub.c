@@ -1,8 +1,8 @@
 /* EVENTS, SUBSCRIBE and its family, PUBLISH and PUBSUB. */
 #include <stdlib.h>
 
-#include "command/execute.h"
 #include "command/filter.h"
+#include "command/reply_guess.h"
 #include "command/server/handlers.h"
 #include "command/server/subscription.h"
 
@@ -148,7 +148,7 @@ void command_publish(struct call *call) {
     /* A message with no room would close its subscribers. So it waits while other clients hold that room. */
     size_t bytes = call->arguments[1].length + call->arguments[2].length;
     if (!call->is_nested && !queue_budget_has_room(&call->service->broker.router.queues, bytes) &&
-        !execute_claim_ahead(call, bytes))
+        !reply_guess_claim(call, bytes))
         return;
     if (broker_publish(&call->service->broker, call->is_nested ? call->access : NULL, call->arguments[1],
                        call->arguments[2], &receivers)) {

@@ -9,6 +9,7 @@
 #include "changelog/changelog.h"
 #include "command/checks.h"
 #include "command/execute.h"
+#include "command/reply_guess.h"
 #include "command/server/handlers.h"
 #include "command/table.h"
 #include "script/sandbox.h"
@@ -26,7 +27,8 @@ struct evaluation {
     struct scripts *scripts;
     struct lua_script *script;
     bool is_read_only;
-    bool is_admitted; /* the limits have agreed to its writes */
+    bool is_admitted;  /* the limits have agreed to its writes */
+    size_t read_bytes; /* of the replies that its commands have given it */
     struct timespec time;
 };
 
@@ -142,9 +144,16 @@ static bool admit(struct evaluation *evaluation, const struct call *call) {
     return true;
 }
 
+/* Just before its first effect is a script's last chance to wait for room. It is likely to return what it has
+ * read until then, as in LRANGE and then DEL. */
+static bool claim_for_reads(const struct evaluation *evaluation, const struct call *call) {
+    return call_claim(call)->has_acted ||
+           reply_guess_claim(call, size_min(evaluation->read_bytes, call->options->script_memory_bytes));
+}
+
 static bool may_run(void *evaluation, const struct call *call) {
-    return checks_fit_keys(call) &&
-           (!(call->command->flags & COMMAND_HAS_EFFECTS) || admit(evaluation, call));
+    return checks_fit_keys(call) && (!(call->command->flags & COMMAND_HAS_EFFECTS) ||
+                                     (claim_for_reads(evaluation, call) && admit(evaluation, call)));
 }
 
 static void run_command(void *context, const struct bytes *arguments, size_t count, struct reply *reply) {
@@ -162,6 +171,7 @@ static void run_command(void *context, const struct bytes *arguments, size_t cou
     reply->listener = &counter->script_errors;
     counter->running = NULL;
     execute_nested(&call, may_run, evaluation);
+    evaluation->read_bytes += buffer_length(reply->out);
     counter->running = script;
     reply->listener = NULL;
 }
@@ -229,7 +239,24 @@ static bool check_key_count(const struct call *call) {
            call_fail(call, "ERR Number of keys can't be greater than number of args");
 }
 
+/* A script's earlier replies tell more about its next one than its keys do. False if it has to wait. */
+static bool claim_for_reply(const struct call *call, const struct lua_script *script) {
+    if (call->is_nested || !(call->command->flags & COMMAND_HAS_EFFECTS)) return true;
+    if (LIKELY(script->reply_bytes)) return reply_guess_claim(call, script->reply_bytes);
+    return reply_guess_is_needless(call) || reply_guess_claim(call, reply_guess_bytes(call));
+}
+
+/* A long reply is forgotten gradually. One that was cut short would have been longer. */
+static void remember_reply(const struct call *call, struct lua_script *script, size_t length) {
+    if (claim_fell_short(call_claim(call))) {
+        if (!call_claim(call)->has_acted) return;
+        length = size_max(2 * length, call->options->script_memory_bytes);
+    }
+    script->reply_bytes = size_max(length, script->reply_bytes - script->reply_bytes / 4);
+}
+
 static void evaluate(const struct call *call, struct lua_script *script) {
+    if (!claim_for_reply(call, script)) return;
     struct scripts *scripts = call->service->scripts;
     struct evaluation evaluation = {.call = call,
                                     .scripts = scripts,
@@ -249,7 +276,9 @@ static void evaluate(const struct call *call, struct lua_script *script) {
     store_begin_transaction(call->access);
     for (size_t i = 0; i < call->key_count; i++) store_pin(call->access, call->keys[i].hash);
     uint8_t database = (uint8_t)session_database(call->session);
+    size_t reply_start = buffer_length(call->reply->out);
     sandbox_run(&scripts->sandbox, &job);
+    remember_reply(call, script, size_excess(buffer_length(call->reply->out), reply_start));
     atomic_store_explicit(&call->session->client.database, database, memory_order_relaxed);
 }
 
