@@ -174,6 +174,51 @@ def test_transactions_that_wait_for_each_other_are_not_stuck(cache):
     assert [MIB] * 6 in results and all(result == [MIB] * 6 or "EXECABORT" in result for result in results)
 
 
+def test_short_replies_from_large_keys_do_not_wait(cache):
+    client, count = cache.client, ("EVAL", "redis.call('RPUSH', KEYS[1], 'x') return 7", 1, "other")
+    client.pipeline([("RPUSH", "other", *MEMBERS), ("SET", "text", bytes(3 * MIB)), count])
+    readers = crowd(cache)
+    commands = [("LPOP", "other", 2), ("LRANGE", "other", 0, 1), ("LLEN", "other"), ("EXPIRE", "other", 99), ("DEL", "text")]
+    assert client.pipeline([("MULTI",), *commands, ("EXEC",)])[-1] == [MEMBERS[:2], MEMBERS[2:4], len(MEMBERS) - 1, 1, 1]
+    assert client.call(*count) == 7
+    assert b"flags=b" in client.call("CLIENT", "LIST") and cache.stats()["clients_closed_for_memory"] == 0
+    assert all_answered(readers, b"", WHOLE_LIST)
+
+
+def test_a_script_that_writes_and_then_reads_a_key_it_has_not_declared(cache):
+    script = encode("EVAL", "redis.call('INCR', 'n') return redis.call('LRANGE', 'list', 0, -1)", 0)
+    assert all_answered([cache.local() for _ in range(16)], script, WHOLE_LIST)
+    assert cache.client.call("GET", "n") == b"16"
+
+
+def test_a_script_does_not_delete_what_it_has_no_room_to_return(cache):
+    drain = ("EVAL", "local all = redis.call('LRANGE', 'jobs', 0, -1) redis.call('DEL', 'jobs') return all", 0)
+    assert cache.client.pipeline([drain, ("RPUSH", "jobs", *MEMBERS)]) == [[], len(MEMBERS)]
+    readers, drainer = crowd(cache), cache.local()
+    drainer.socket.sendall(encode(*drain))
+    eventually(lambda: any(b"flags=b" in line and b"cmd=eval" in line for line in cache.client.call("CLIENT", "LIST").splitlines()))
+    assert cache.client.call("LLEN", "jobs") == len(MEMBERS)
+    assert all_answered([*readers, drainer], b"", WHOLE_LIST)
+
+
+def test_idle_clients_are_not_closed_while_the_budget_holds_them(cache):
+    subscriber, watcher, queuer = (cache.local() for _ in range(3))
+    names = [b"%d" % n + bytes(1000) for n in range(1000)]
+    subscriber.socket.sendall(encode("SUBSCRIBE", *names[:350]))
+    assert [subscriber.read()[2] for _ in range(350)][-1] == 350
+    assert watcher.call("WATCH", *names) == "OK"
+    assert queuer.pipeline([("MULTI",), ("SET", "k", bytes(3 * MIB))])[-1] == "QUEUED"
+    assert cache.stats()["client_bytes"] + len(WHOLE_LIST) > BUDGET // 8 * 7
+    assert all_answered([cache.local()], RANGE, WHOLE_LIST)
+    assert cache.stats()["clients_closed_for_memory"] == 0 and queuer.call("EXEC") == ["OK"]
+
+
+def test_an_idle_client_is_closed_for_a_smaller_request_that_has_no_room_beside_it(cache):
+    assert cache.local().pipeline([("MULTI",), *[("SET", "k", bytes(MIB))] * 5, ("ECHO", bytes(MIB + MIB // 2))])[-1] == "QUEUED"
+    assert all_answered([cache.local()], RANGE, WHOLE_LIST)
+    assert cache.stats()["clients_closed_for_memory"] == 1
+
+
 # ---- Refusing ----
 
 POPS = {
@@ -241,7 +286,11 @@ def test_a_transaction_of_many_moves_stays_within_the_budget(cache):
     assert client.call("LRANGE", "l", 0, -1) == (elements[::-1] if moves % 2 else elements)
 
 
-@pytest.mark.parametrize("cycle", [[("GETDEL", "k")], [("GET", "k"), ("DEL", "k")], [("GET", "k")]], ids=str)
+@pytest.mark.parametrize(
+    "cycle",
+    [[("GETDEL", "k")], [("GET", "k"), ("DEL", "k")], [("GET", "k")], [("GETEX", "k")], [("GETEX", "k", "EX", 99)]],
+    ids=str,
+)
 def test_values_that_only_a_transactions_reply_keeps_alive_count(cache, cycle):
     commands = [("SETRANGE", "k", MIB, "x"), *cycle] * 100
     with Peak(cache, more=3 * MIB):
