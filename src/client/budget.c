@@ -184,8 +184,10 @@ struct holders {
     size_t moving_bytes;  /* will be freed in time */
     size_t stalled_bytes; /* can be freed by closing clients */
     size_t waiting_bytes; /* will be freed once their holders have had their turn */
-    size_t idle_bytes;    /* will stay; see may_stay_idle */
-    struct client *worst_stalled;
+    size_t idle_bytes;    /* of quiet clients that hold only a transaction, watches or subscriptions */
+    size_t spared_bytes;  /* of clients that sent CLIENT NO-EVICT, and are not closed although they have
+                             stalled */
+    struct client *worst_stalled, *worst_idle;
 };
 
 static bool has_stalled(const struct clients *clients, struct client *client, int64_t now_ms) {
@@ -201,16 +203,36 @@ static bool has_stalled(const struct clients *clients, struct client *client, in
     return !client->killed && now_ms - last->at_ms >= (clients->has_met_stall ? REPEATED_STALL_MS : STALL_MS);
 }
 
-/* An idle client with only a transaction, watches or subscriptions does nothing wrong. It is closed only as
- * clients_charge would close it: if the budget cannot hold both, and it needs more than the waiter. */
-static bool may_stay_idle(const struct holders *holders, size_t bytes, size_t needed_bytes, size_t budget) {
-    return holders->idle_bytes + bytes + needed_bytes <= budget || bytes <= needed_bytes;
+static struct client *higher_ranked(struct client *one, struct client *other) {
+    return one && rank_of(one) >= rank_of(other) ? one : other;
+}
+
+static void count_active(struct holders *holders, struct client *client, size_t bytes, bool is_stalled,
+                         size_t budget) {
+    if (!is_stalled) {
+        holders->moving_bytes += bytes;
+    } else if (client->no_evict && holders->spared_bytes + bytes <= budget / 2) {
+        holders->spared_bytes += bytes;
+    } else {
+        holders->stalled_bytes += bytes;
+        holders->worst_stalled = higher_ranked(holders->worst_stalled, client);
+    }
+}
+
+/* An idle client does nothing wrong. It is in the way only where clients_charge would close it: if the budget
+ * cannot hold both it and the waiter, and it is the larger. */
+static void count_idle_in_the_way(const struct clients *clients, struct holders *holders,
+                                  struct budget_claim claim, size_t budget, int64_t now_ms) {
+    struct client *idle = holders->worst_idle;
+    size_t passing_bytes = holders->moving_bytes + holders->stalled_bytes + holders->waiting_bytes;
+    if (!idle || size_excess(clients_used_bytes(clients), passing_bytes) + claim.bytes <= budget ||
+        counter_read(&idle->held_bytes) <= own_bytes(clients->first_waiter, claim))
+        return;
+    count_active(holders, idle, holders->idle_bytes, has_stalled(clients, idle, now_ms), budget);
 }
 
 static struct holders survey_holders(const struct clients *clients, struct budget_claim claim, size_t budget,
                                      int64_t now_ms) {
-    /* Clients that sent CLIENT NO-EVICT may sit on this much between them, and not be closed as stalled. */
-    size_t sparable_bytes = budget / 2;
     struct holders holders = {.moving_bytes = size_excess(clients->claimed_bytes, claim.earlier_bytes)};
     size_t queued_bytes = clients->queued_bytes;
     LIST_EACH(link, &clients->all) {
@@ -229,19 +251,14 @@ static struct holders survey_holders(const struct clients *clients, struct budge
             continue;
         }
         bool is_stalled = has_stalled(clients, client, now_ms);
-        bool is_idle = !has_buffers && !client->killed && now_ms - client->sighting.at_ms >= PATIENCE_MS;
-        if (is_idle && may_stay_idle(&holders, bytes, own_bytes(clients->first_waiter, claim), budget)) {
-            holders.idle_bytes += bytes;
-        } else if (!is_stalled) {
-            holders.moving_bytes += bytes;
-        } else if (client->no_evict && bytes <= sparable_bytes) {
-            sparable_bytes -= bytes;
+        if (has_buffers || client->killed || now_ms - client->sighting.at_ms < PATIENCE_MS) {
+            count_active(&holders, client, bytes, is_stalled, budget);
         } else {
-            holders.stalled_bytes += bytes;
-            if (!holders.worst_stalled || rank_of(client) > rank_of(holders.worst_stalled))
-                holders.worst_stalled = client;
+            holders.idle_bytes += bytes;
+            holders.worst_idle = higher_ranked(holders.worst_idle, client);
         }
     }
+    count_idle_in_the_way(clients, &holders, claim, budget, now_ms);
     return holders;
 }
 
