@@ -298,6 +298,12 @@ def test_values_that_only_a_transactions_reply_keeps_alive_count(cache, cycle):
     assert replies[1] == bytes(MIB) + b"x" and "max_client_buffers" in replies[-len(cycle)]
 
 
+def test_parts_of_values_in_a_transactions_reply_keep_no_values_alive(cache):
+    commands = [("SETRANGE", "k", MIB, "x"), ("GETRANGE", "k", 1, 9 * KIB)] * 100
+    with Peak(cache, more=3 * MIB):
+        assert cache.client.pipeline([("MULTI",), *commands, ("EXEC",)])[-1] == [MIB + 1, bytes(9 * KIB)] * 100
+
+
 def test_a_transaction_that_can_never_fit_is_refused_whole(cache):
     client = cache.client
     with Peak(cache):

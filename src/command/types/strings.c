@@ -278,7 +278,10 @@ void command_getrange(struct call *call) {
     if (last >= length) last = length - 1;
     struct bytes part =
         first > last ? bytes_of("") : (struct bytes){value.data + first, (size_t)(last - first + 1)};
-    reply_stored(call->reply, part, item.blob);
+    /* Sharing a part keeps the whole value alive after it is overwritten, and a transaction counts only the
+     * part. */
+    bool is_shared = part.length >= (call->is_nested ? value.length : value.length / 4);
+    reply_stored(call->reply, part, is_shared ? item.blob : NULL);
 }
 
 /* Writes `part` at `offset`, and replies with the length. */
