@@ -1,5 +1,6 @@
 """Requests claim their memory from max_client_buffers: they wait in turn, or are refused whole."""
 
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -178,8 +179,9 @@ def test_short_replies_from_large_keys_do_not_wait(cache):
     client, count = cache.client, ("EVAL", "redis.call('RPUSH', KEYS[1], 'x') return 7", 1, "other")
     client.pipeline([("RPUSH", "other", *MEMBERS), ("SET", "text", bytes(3 * MIB)), count])
     readers = crowd(cache)
-    commands = [("LPOP", "other", 2), ("LRANGE", "other", 0, 1), ("LLEN", "other"), ("EXPIRE", "other", 99), ("DEL", "text")]
-    assert client.pipeline([("MULTI",), *commands, ("EXEC",)])[-1] == [MEMBERS[:2], MEMBERS[2:4], len(MEMBERS) - 1, 1, 1]
+    reads = [("LPOP", "other", 2), ("LRANGE", "other", 0, 1), ("LLEN", "other")]
+    replies = client.pipeline([("MULTI",), *reads, ("EXPIRE", "other", 99), ("DEL", "text"), ("EXEC",)])
+    assert replies[-1] == [MEMBERS[:2], MEMBERS[2:4], len(MEMBERS) - 1, 1, 1]
     assert client.call(*count) == 7
     assert b"flags=b" in client.call("CLIENT", "LIST") and cache.stats()["clients_closed_for_memory"] == 0
     assert all_answered(readers, b"", WHOLE_LIST)
@@ -192,11 +194,11 @@ def test_a_script_that_writes_and_then_reads_a_key_it_has_not_declared(cache):
 
 
 def test_a_script_does_not_delete_what_it_has_no_room_to_return(cache):
-    drain = ("EVAL", "local all = redis.call('LRANGE', 'jobs', 0, -1) redis.call('DEL', 'jobs') return all", 0)
+    drain = ("EVAL", "local l = redis.call('LRANGE', 'jobs', 0, -1) redis.call('DEL', 'jobs') return l", 0)
     assert cache.client.pipeline([drain, ("RPUSH", "jobs", *MEMBERS)]) == [[], len(MEMBERS)]
     readers, drainer = crowd(cache), cache.local()
     drainer.socket.sendall(encode(*drain))
-    eventually(lambda: any(b"flags=b" in line and b"cmd=eval" in line for line in cache.client.call("CLIENT", "LIST").splitlines()))
+    eventually(lambda: re.search(rb"flags=b.*cmd=eval", cache.client.call("CLIENT", "LIST")))
     assert cache.client.call("LLEN", "jobs") == len(MEMBERS)
     assert all_answered([*readers, drainer], b"", WHOLE_LIST)
 
@@ -214,7 +216,8 @@ def test_idle_clients_are_not_closed_while_the_budget_holds_them(cache):
 
 
 def test_an_idle_client_is_closed_for_a_smaller_request_that_has_no_room_beside_it(cache):
-    assert cache.local().pipeline([("MULTI",), *[("SET", "k", bytes(MIB))] * 5, ("ECHO", bytes(MIB + MIB // 2))])[-1] == "QUEUED"
+    idle = cache.local()
+    assert idle.pipeline([("MULTI",), *[("SET", "k", bytes(512 * KIB))] * 13])[-1] == "QUEUED"
     assert all_answered([cache.local()], RANGE, WHOLE_LIST)
     assert cache.stats()["clients_closed_for_memory"] == 1
 
@@ -288,7 +291,13 @@ def test_a_transaction_of_many_moves_stays_within_the_budget(cache):
 
 @pytest.mark.parametrize(
     "cycle",
-    [[("GETDEL", "k")], [("GET", "k"), ("DEL", "k")], [("GET", "k")], [("GETEX", "k")], [("GETEX", "k", "EX", 99)]],
+    [
+        [("GETDEL", "k")],
+        [("GET", "k"), ("DEL", "k")],
+        [("GET", "k")],
+        [("GETEX", "k")],
+        [("GETEX", "k", "EX", 99)],
+    ],
     ids=str,
 )
 def test_values_that_only_a_transactions_reply_keeps_alive_count(cache, cycle):
@@ -301,7 +310,8 @@ def test_values_that_only_a_transactions_reply_keeps_alive_count(cache, cycle):
 def test_parts_of_values_in_a_transactions_reply_keep_no_values_alive(cache):
     commands = [("SETRANGE", "k", MIB, "x"), ("GETRANGE", "k", 1, 9 * KIB)] * 100
     with Peak(cache, more=3 * MIB):
-        assert cache.client.pipeline([("MULTI",), *commands, ("EXEC",)])[-1] == [MIB + 1, bytes(9 * KIB)] * 100
+        replies = cache.client.pipeline([("MULTI",), *commands, ("EXEC",)])[-1]
+    assert replies == [MIB + 1, bytes(9 * KIB)] * 100
 
 
 def test_a_transaction_that_can_never_fit_is_refused_whole(cache):
