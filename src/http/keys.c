@@ -96,7 +96,7 @@ static void describe_collection(const struct store_access *access, const struct 
             reading->json_bytes += buffer_length(&reading->body);
             buffer_truncate(&reading->body, 0);
         }
-        struct element element = collection_step(&cursor, true);
+        struct element element = collection_advance(&cursor, true);
         reply_element(&reply, item->type, &element, shape);
     }
     reading->json_bytes += buffer_length(&reading->body);

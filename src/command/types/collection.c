@@ -120,7 +120,7 @@ void reply_elements(struct reply *reply, const struct collection *collection, st
     struct collection_cursor cursor;
     collection_seek(collection, forwards ? ranks.start : ranks.start + ranks.count, &cursor);
     for (size_t i = 0; i < ranks.count && !reply->out->failed; i++) {
-        struct element element = collection_step(&cursor, forwards);
+        struct element element = collection_advance(&cursor, forwards);
         reply_element(reply, collection->type, &element, shape);
     }
 }

@@ -190,7 +190,7 @@ static void begin_search(struct search *search, const struct collection *list, s
 static int64_t search_on(struct search *search) {
     while (search->seen < search->most_seen) {
         search->seen++;
-        if (bytes_equal(collection_step(&search->cursor, search->forwards).member, search->wanted))
+        if (bytes_equal(collection_advance(&search->cursor, search->forwards).member, search->wanted))
             return (int64_t)(search->forwards ? search->seen - 1
                                               : search->cursor.collection->count - search->seen);
     }

@@ -116,7 +116,7 @@ const char *collection_previous_cell(struct collection_cursor *cursor) {
 struct element collection_at(const struct collection *collection, size_t rank) {
     struct collection_cursor cursor;
     collection_seek(collection, rank, &cursor);
-    return collection_step(&cursor, true);
+    return collection_advance(&cursor, true);
 }
 
 static void visit_cell(const struct collection *collection, const char *cell, element_visitor *visit,

@@ -76,7 +76,7 @@ void collection_seek(const struct collection *collection, size_t rank, struct co
 const char *collection_next_cell(struct collection_cursor *cursor);
 const char *collection_previous_cell(struct collection_cursor *cursor);
 
-static inline struct element collection_step(struct collection_cursor *cursor, bool forwards) {
+static inline struct element collection_advance(struct collection_cursor *cursor, bool forwards) {
     return cell_element(cursor->collection->type,
                         forwards ? collection_next_cell(cursor) : collection_previous_cell(cursor));
 }

@@ -256,7 +256,7 @@ static bool remove_equal(struct editor *editor, struct bytes member, size_t most
     size_t unseen = collection->count;
     collection_seek(collection, forwards ? 0 : unseen, &cursor);
     while (most > 0 && unseen-- > 0) {
-        if (!bytes_equal(collection_step(&cursor, forwards).member, member)) continue;
+        if (!bytes_equal(collection_advance(&cursor, forwards).member, member)) continue;
         size_t rank = forwards ? collection->count - 1 - unseen : unseen;
         if (!cut_some(editor, rank, 1)) return false;
         collection_seek(collection, rank, &cursor);

@@ -85,7 +85,7 @@ static void check_whole(size_t key, const struct collection *collection) {
     struct element last = {0};
     collection_seek(collection, forwards ? 0 : count, &cursor);
     for (size_t i = 0; i < count; i++) {
-        struct element element = collection_step(&cursor, forwards);
+        struct element element = collection_advance(&cursor, forwards);
         check_element(key, collection, forwards ? i : count - 1 - i, element);
         if (i > 0 && (forwards ? element.score < last.score : element.score > last.score))
             cr_assert_fail("the scores of key %zu are out of order", key);
