@@ -14,6 +14,13 @@ enum {
     /* For malloc's header, and for a short reply or error, which EXEC cannot refuse. */
     EXTRA_BYTES_PER_COMMAND = 16 + 24,
     UNCLAIMED_BYTES = 8 << 10, /* a transaction this small is only charged, after its turn */
+    PLANNED_ITEMS = 256,
+};
+
+/* How large the queued commands make an item. */
+struct planned_item {
+    uint64_t key_hash;
+    size_t bytes;
 };
 
 struct queued {
@@ -31,6 +38,7 @@ struct transaction {
     struct store_key_set stripes; /* of the keys that are queued or watched */
     size_t stored_bytes;          /* about what the queued commands store as whole items */
     size_t added_bytes;           /* the same, with what they add to collections */
+    struct planned_item *planned; /* PLANNED_ITEMS of the larger ones, or NULL while little is stored */
     size_t key_count;
     size_t effects;       /* how many queued commands have any; a script counts as several */
     size_t scratch_bytes; /* the most that one of its commands takes */
@@ -74,6 +82,7 @@ void transaction_end(struct session *session) {
     if (count_watches(transaction)) session->executor->service->runtime.watching_clients--;
     drop_queue(transaction);
     buffer_free(&transaction->watches);
+    free(transaction->planned);
     free(transaction);
     session->transaction = NULL;
     session->client.in_transaction = false;
@@ -110,15 +119,45 @@ static size_t added_bytes_of(const struct call *call) {
     return bytes + bytes / 8;
 }
 
+/* A key that is stored again takes its room only once, as when many SETRANGEs fill one long value. Returns
+ * the part of `stored_bytes` that no earlier command has counted. A forgotten key is counted again. */
+static size_t plan_item(struct transaction *transaction, const struct call *call, size_t stored_bytes) {
+    enum { WORTH_PLANNING_BYTES = 16 << 10, PROBES = 8 };
+    if (call->key_count != 1 || transaction->stored_bytes + stored_bytes < WORTH_PLANNING_BYTES ||
+        (!transaction->planned &&
+         !(transaction->planned = calloc(PLANNED_ITEMS, sizeof *transaction->planned))))
+        return stored_bytes;
+    uint64_t hash = call->keys[0].hash;
+    struct planned_item *smallest = &transaction->planned[hash % PLANNED_ITEMS];
+    for (size_t i = 0; i < PROBES; i++) {
+        struct planned_item *item = &transaction->planned[(hash + i) % PLANNED_ITEMS];
+        if (item->bytes && item->key_hash == hash) {
+            size_t growth = call->command->run == command_append ? call->arguments[2].length
+                                                                 : size_excess(stored_bytes, item->bytes);
+            item->bytes += growth;
+            return growth;
+        }
+        if (item->bytes < smallest->bytes) smallest = item;
+    }
+    if (stored_bytes > smallest->bytes) *smallest = (struct planned_item){hash, stored_bytes};
+    return stored_bytes;
+}
+
 static void note_additions(struct transaction *transaction, const struct call *call) {
-    if (call->command->flags & COMMAND_HAS_EFFECTS)
-        transaction->effects += call->command->flags & COMMAND_SCRIPTING ? 2 : 1;
+    unsigned flags = call->command->flags;
+    if (flags & COMMAND_HAS_EFFECTS) transaction->effects += flags & COMMAND_SCRIPTING ? 2 : 1;
+    /* After RENAME, SELECT or a script, the same key may name another item. */
+    if (UNLIKELY(transaction->planned) && (call->key_count != 1 || flags & COMMAND_SCRIPTING)) {
+        free(transaction->planned);
+        transaction->planned = NULL;
+    }
     if (!may_add(call->command)) return;
     size_t stored_bytes = execute_stored_bytes(call);
+    size_t new_bytes = stored_bytes ? plan_item(transaction, call, stored_bytes) : 0;
     transaction->may_add = true;
     transaction->has_copy |= call->command->run == command_copy;
-    transaction->stored_bytes += stored_bytes;
-    transaction->added_bytes += stored_bytes ? stored_bytes : added_bytes_of(call);
+    transaction->stored_bytes += new_bytes;
+    transaction->added_bytes += stored_bytes ? new_bytes : added_bytes_of(call);
 }
 
 OUT_OF_LINE bool transaction_queue(const struct call *call) {

@@ -92,6 +92,27 @@ def test_a_large_transaction_that_cannot_finish_is_refused_before_it_writes(star
     assert run(client, commands[:8]) == [1] * 8
 
 
+@pytest.mark.parametrize("policy", ["adaptive", "none", "volatile-lru"])
+@pytest.mark.parametrize("command", ["SETRANGE", "SET", "APPEND"])
+def test_an_exec_that_rewrites_the_same_keys_needs_their_room_only_once(start, policy, command):
+    client = start("--max-memory=16mb", f"--eviction={policy}", "--compression=off").connect()
+    client.pipeline([["SET", f"other:{number}", os.urandom(1000), "EX", 1000] for number in range(4000)])
+    keys = ["a", "b", "c"]
+    client.pipeline([["SET", key, os.urandom(1 << 20)] for key in keys])
+    rest = {"SETRANGE": [1 << 20, "x"], "SET": [os.urandom(1 << 20)], "APPEND": [os.urandom(300_000)]}
+    replies = run_exec(client, [[command, key, *rest[command]] for key in keys] * 6)
+    assert len(replies) == 18 and not any(isinstance(reply, Error) for reply in replies)
+    assert client.call("DBSIZE") == 4003
+
+
+@pytest.mark.parametrize("between", [["RENAME", "a"], ["SELECT"]])
+def test_a_key_that_comes_to_name_another_item_needs_its_room_again(start, between):
+    client = start("--max-memory=8mb", "--eviction=none", "--compression=off").connect()
+    pairs = [(["SETRANGE", "a", 1 << 20, "x"], [*between, number]) for number in range(1, 15)]
+    assert run_exec(client, [words for pair in pairs for words in pair]).startswith("EXECABORT")
+    assert client.stats()["items"] == 0
+
+
 @pytest.mark.parametrize("policy", ["none", "volatile-lru"])
 def test_an_exec_that_would_copy_too_much_from_other_keys_is_refused_whole(start, policy):
     client = start("--max-memory=8mb", f"--eviction={policy}", "--compression=off").connect()
