@@ -26,7 +26,8 @@ struct planned_item {
 struct queued {
     struct list link;
     const struct command *command;
-    size_t count;
+    uint32_t count;
+    uint32_t added_bytes;     /* its part of the transaction's, up to 4 GiB */
     struct blob *blob;        /* held, or NULL */
     struct bytes arguments[]; /* followed by the bytes of those that are not in the blob */
 };
@@ -109,6 +110,13 @@ static bool may_add(const struct command *command) {
     return (command->flags & (COMMAND_WRITES | COMMAND_ADDS_NOTHING)) == COMMAND_WRITES;
 }
 
+/* Whether a key may name another item afterwards, as it does after RENAME. */
+static bool may_move_items(const struct call *call) {
+    unsigned flags = call->command->flags;
+    return flags & COMMAND_SCRIPTING ||
+           (may_add(call->command) && !(flags & COMMAND_STORES) && call->key_count != 1);
+}
+
 /* What a command may add is in its arguments, unless it copies from other keys. A script's text is no data.
  */
 static size_t added_bytes_of(const struct call *call) {
@@ -132,8 +140,8 @@ static size_t plan_item(struct transaction *transaction, const struct call *call
     for (size_t i = 0; i < PROBES; i++) {
         struct planned_item *item = &transaction->planned[(hash + i) % PLANNED_ITEMS];
         if (item->bytes && item->key_hash == hash) {
-            size_t growth = call->command->run == command_append ? call->arguments[2].length
-                                                                 : size_excess(stored_bytes, item->bytes);
+            size_t growth = size_excess(stored_bytes, item->bytes);
+            if (call->command->run == command_append) growth = size_max(growth, call->arguments[2].length);
             item->bytes += growth;
             return growth;
         }
@@ -146,8 +154,7 @@ static size_t plan_item(struct transaction *transaction, const struct call *call
 static void note_additions(struct transaction *transaction, const struct call *call) {
     unsigned flags = call->command->flags;
     if (flags & COMMAND_HAS_EFFECTS) transaction->effects += flags & COMMAND_SCRIPTING ? 2 : 1;
-    /* After RENAME, SELECT or a script, the same key may name another item. */
-    if (UNLIKELY(transaction->planned) && (call->key_count != 1 || flags & COMMAND_SCRIPTING)) {
+    if (UNLIKELY(transaction->planned) && (may_move_items(call) || call->command->run == command_select)) {
         free(transaction->planned);
         transaction->planned = NULL;
     }
@@ -181,7 +188,7 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
         call_fail_memory(call);
         return true;
     }
-    *queued = (struct queued){.command = call->command, .count = call->count, .blob = call->blob};
+    *queued = (struct queued){.command = call->command, .count = (uint32_t)call->count, .blob = call->blob};
     if (call->blob) blob_hold(call->blob);
     char *at = (char *)&queued->arguments[call->count];
     for (size_t i = 0; i < call->count; i++) {
@@ -195,7 +202,9 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
     transaction->queued_bytes += bytes + EXTRA_BYTES_PER_COMMAND + blob_bytes;
     transaction->scratch_bytes = size_max(transaction->scratch_bytes, execute_scratch_bytes(call));
 
+    size_t added_before = transaction->added_bytes;
     note_additions(transaction, call);
+    queued->added_bytes = (uint32_t)size_min(transaction->added_bytes - added_before, UINT32_MAX);
     transaction->key_count += call->key_count;
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->stripes, &call->keys[i]);
     if (call->command->flags & COMMAND_SCRIPTING) {
@@ -309,7 +318,18 @@ struct demand {
     size_t moved_bytes;   /* of the largest element that it moves, which is in both lists for a moment */
     size_t largest_bytes; /* of any item that the commands so far store or copy */
     size_t new_items;
+    size_t added_bytes;   /* of the commands so far */
+    size_t peak_bytes;    /* the most that they need at any time, since room that is freed later is no help */
+    size_t present_bytes; /* of the commands that only rewrite what is there */
+    uint64_t replaced_keys; /* a filter of the keys whose present items may be gone by this command */
+    uint64_t union_hash;    /* the destination of the latest SUNIONSTORE */
+    size_t union_bytes;     /* what that adds, as long as it is there */
+    size_t reusable_bytes;  /* of the unions that it has deleted again */
 };
+
+static uint64_t filter_bit(const struct store_key *key) {
+    return (uint64_t)1 << (key->hash % 64);
+}
 
 /* Pins both keys of a COPY. A key that an earlier command names may have changed by the time of the COPY. So
  * if such a source is missing now, it counts as the largest item that the transaction may have made. */
@@ -342,7 +362,10 @@ static void measure_copying(const struct call *call, struct demand *demand, bool
     if (command->run == command_sunionstore && is_first_mention) {
         size_t largest = 0;
         for (size_t i = 1; i < call->key_count; i++) largest = size_max(largest, footprint_of(call, i));
-        demand->copied_bytes += size_excess(largest, footprint_of(call, 0));
+        demand->union_hash = call->keys[0].hash;
+        demand->union_bytes = size_excess(largest, footprint_of(call, 0));
+        demand->copied_bytes += size_excess(demand->union_bytes, demand->reusable_bytes);
+        demand->reusable_bytes = size_excess(demand->reusable_bytes, demand->union_bytes);
     } else if ((command->run == command_lmove || command->run == command_rpoplpush) &&
                store_open_collection(call->access, call->keys, ITEM_LIST, STORE_PEEK, &list) && list.count) {
         size_t rank = command->run == command_lmove && call_has_word(call, 3, "left") ? 0 : list.count - 1;
@@ -350,9 +373,61 @@ static void measure_copying(const struct call *call, struct demand *demand, bool
     }
 }
 
+/* Whether a command only changes a counter, or elements that are there. Adds up how much longer they get. */
+static bool only_rewrites(const struct call *call, size_t *growth) {
+    const struct command *command = call->command;
+    struct store_item item;
+    if (!store_find(call->access, call->keys, STORE_PEEK, &item)) return false;
+    if (item.type == ITEM_STRING) return command->run != command_append && command->run != command_setrange;
+    bool has_values =
+        command->run == command_hincrby || command->run == command_hset || command->run == command_hmset;
+    bool has_scores = command->run == command_zadd || command->run == command_zincrby;
+    if (!has_values && !has_scores && command->run != command_sadd) return false;
+    if (item.type != (has_values ? ITEM_HASH : has_scores ? ITEM_SORTED_SET : ITEM_SET)) return false;
+    struct collection collection;
+    store_open_item(call->access, &item, &collection);
+    /* From the end, because ZADD's options come before its pairs. */
+    size_t step = has_values || has_scores ? 2 : 1;
+    for (size_t end = call->count; end >= 2 + step; end -= step) {
+        struct element element;
+        if (!collection_find(&collection, call->arguments[end - (has_values ? 2 : 1)], &element))
+            return false;
+        if (has_values) *growth += size_excess(call->arguments[end - 1].length, element.value.length);
+    }
+    return true;
+}
+
+/* An item that may be gone by then proves nothing about what a later command adds. */
+static void measure_present(const struct call *call, struct demand *demand) {
+    const struct command *command = call->command;
+    if (may_move_items(call) || command->run == command_del) {
+        for (size_t i = 0; i < call->key_count; i++) demand->replaced_keys |= filter_bit(&call->keys[i]);
+    } else if (command->flags & COMMAND_STORES) {
+        struct store_item item;
+        for (size_t i = 0; i < call->key_count; i++)
+            if (store_find(call->access, &call->keys[i], STORE_PEEK, &item) && item.type != ITEM_STRING)
+                demand->replaced_keys |= filter_bit(&call->keys[i]);
+    } else if (may_add(command) && !(demand->replaced_keys & filter_bit(call->keys))) {
+        size_t growth = 0;
+        if (only_rewrites(call, &growth))
+            demand->present_bytes += size_excess(added_bytes_of(call), 2 * growth); /* leaves may split */
+    }
+}
+
+static void pin_keys(const struct call *call, void *context) {
+    (void)context;
+    for (size_t i = 0; i < call->key_count; i++) store_pin(call->access, call->keys[i].hash);
+}
+
 static void pin_and_measure(const struct call *call, void *context) {
     struct demand *demand = context;
     const struct command *command = call->command;
+    if (demand->is_measured) {
+        /* A read's keys are pinned later, so that a write after it is still the first to mention them. */
+        if (!(command->flags & (COMMAND_WRITES | COMMAND_SCRIPTING))) return;
+        measure_present(call, demand);
+    }
+    if (may_move_items(call)) demand->union_bytes = 0;
     if (command->run == command_copy) {
         pin_and_measure_copy(call, demand);
         return;
@@ -366,6 +441,10 @@ static void pin_and_measure(const struct call *call, void *context) {
     for (size_t i = 0; i < call->key_count; i++) {
         bool is_first_mention = store_pin(call->access, call->keys[i].hash);
         if (i == 0) measure_copying(call, demand, is_first_mention);
+        if (command->run == command_del && call->keys[i].hash == demand->union_hash) {
+            demand->reusable_bytes += demand->union_bytes;
+            demand->union_bytes = 0;
+        }
         if (!demand->is_measured || !is_first_mention) continue;
         if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) {
             demand->freed_bytes += frees ? item.footprint : 0;
@@ -373,6 +452,18 @@ static void pin_and_measure(const struct call *call, void *context) {
             demand->new_items += creates;
         }
     }
+}
+
+static size_t net_bytes(const struct demand *demand, size_t added_bytes) {
+    return size_excess(added_bytes + demand->copied_bytes + demand->moved_bytes,
+                       demand->freed_bytes + demand->present_bytes);
+}
+
+static void measure_peak(const struct call *call, void *context) {
+    struct demand *demand = context;
+    pin_and_measure(call, demand);
+    demand->added_bytes += CONTAINER_OF(call->arguments, const struct queued, arguments)->added_bytes;
+    demand->peak_bytes = size_max(demand->peak_bytes, net_bytes(demand, demand->added_bytes));
 }
 
 /* A lone write is refused whole in any case. It gets its own error among the replies, as it would outside. */
@@ -388,12 +479,13 @@ static enum store_result admit(const struct call *exec, const struct transaction
                                 (transaction->may_add && !store_has_room_for(access, transaction->added_bytes,
                                                                              transaction->key_count))};
     store_begin_transaction(access);
-    if (!visit_keys(exec, pin_and_measure, &demand)) return STORE_NO_MEMORY;
+    if (!visit_keys(exec, measure_peak, &demand) || (demand.is_measured && !visit_keys(exec, pin_keys, NULL)))
+        return STORE_NO_MEMORY;
     for (size_t i = 0; i < count_watches(transaction); i++)
         store_pin(access, store_watch_key(watch_at(transaction, i))->hash);
     if (!needs_admission(transaction)) return STORE_OK;
-    size_t bytes = transaction->added_bytes + demand.copied_bytes + demand.moved_bytes;
-    return store_admit_transaction(access, size_excess(bytes, demand.freed_bytes), demand.new_items);
+    size_t bytes = size_max(demand.peak_bytes, net_bytes(&demand, transaction->added_bytes));
+    return store_admit_transaction(access, bytes, demand.new_items);
 }
 
 /* ---- EXEC ---- */

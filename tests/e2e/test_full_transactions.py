@@ -175,6 +175,68 @@ LARGE_WRITES = {
 }
 
 
+FIELDS = [["HSET", "hash", number, piece] for number, piece in enumerate(PIECES[:400])]
+HASHES = [["HSET", f"user:{number}", "bio", piece] for number, piece in enumerate(PIECES[:400])]
+STRINGS = [["SET", number, piece] for number, piece in enumerate(PIECES[:400])]
+MEMBERS = [["SADD", "set", piece] for piece in PIECES[:200]]
+SCORES = [["ZADD", "ranks", "CH", 1, piece] for piece in PIECES[:200]]
+COUNTS = [["INCR", "views:" + "x" * 200], ["HINCRBY", "hits", "y" * 200, 1]]
+UNIONS = [[["SUNIONSTORE", f"tmp:{number}", "set"], ["DEL", f"tmp:{number}"]] for number in range(40)]
+# Each has the commands that prepare the cache, and those of the transaction.
+ADDING_NOTHING = {
+    "fields": (FIELDS, FIELDS),
+    "hashes": (HASHES, HASHES),
+    "members": (MEMBERS, MEMBERS),
+    "scores": (SCORES, SCORES),
+    "counters": (COUNTS, COUNTS * 4000),
+    "read-first": (STRINGS, [["EXISTS", *range(400)], *STRINGS]),
+    "rebuild": (FIELDS, [["HLEN", "hash"], ["DEL", "hash"], *FIELDS]),
+    "publish": ([["SET", "a", BIG[:50_000]]], [["SET", "a", BIG[:50_000]], ["PUBLISH", "news", "a"]] * 40),
+    "unions": (MEMBERS[:20], [words for pair in UNIONS for words in pair]),
+}
+ADDING_MUCH = {
+    "longer-values": ([[*words[:3], "x"] for words in FIELDS], FIELDS),
+    "renamed": (FIELDS, [["RENAME", "hash", "old"], *FIELDS]),
+    "moved": (FIELDS, [["MOVE", "hash", 1], *FIELDS]),
+    "deleted": (FIELDS, [["DEL", "hash"], *FIELDS, *STRINGS]),
+    "deleted-late": (FIELDS, [*STRINGS, ["DEL", "hash"]]),
+    "overwritten": (FIELDS, [["SET", "hash", 1], ["GETDEL", "hash"], *FIELDS, *STRINGS]),
+    "kept-unions": (
+        MEMBERS[:20],
+        [words for store, drop in UNIONS for words in (store, ["RENAME", drop[1], "kept" + drop[1]], drop)],
+    ),
+    "appended": (
+        [["SET", "log", BIG[: 2 << 20]]],
+        [*STRINGS[:10], ["APPEND", "log", "x"], ["APPEND", "log", BIG[: 2 << 20]]],
+    ),
+}
+
+
+def start_nearly_full(start, policy, commands):
+    client = start("--max-memory=8mb", f"--eviction={policy}", "--compression=off").connect()
+    client.pipeline(commands)
+    client.call("DEL", *fill(client, 1000)[:200])
+    return client
+
+
+@pytest.mark.parametrize("policy", ["none", "volatile-lru"])
+@pytest.mark.parametrize("case", ADDING_NOTHING)
+def test_a_full_cache_runs_a_long_exec_that_leaves_it_no_fuller(start, policy, case):
+    before, commands = ADDING_NOTHING[case]
+    client = start_nearly_full(start, policy, before)
+    count = client.call("DBSIZE")
+    replies = run_exec(client, commands)
+    assert isinstance(replies, list) and not any(isinstance(reply, Error) for reply in replies)
+    assert client.call("DBSIZE") == count
+
+
+@pytest.mark.parametrize("case", ADDING_MUCH)
+def test_an_exec_that_only_seems_to_rewrite_what_is_there_is_refused_whole(start, case):
+    before, commands = ADDING_MUCH[case]
+    reply = run_exec(start_nearly_full(start, "none", before), commands)
+    assert is_oom(reply) and reply.startswith("EXECABORT")
+
+
 @pytest.mark.parametrize("had_deadlines", [False, True])
 def test_a_refused_write_evicts_nothing_under_a_volatile_policy(start, had_deadlines):
     client = start("--max-memory=32mb", "--eviction=volatile-lru").connect()
