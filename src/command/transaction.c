@@ -2,25 +2,17 @@
 
 #include <stdlib.h>
 
+#include "command/demand.h"
 #include "command/execute.h"
 #include "command/reply_guess.h"
 #include "command/server/handlers.h"
-#include "command/types/handlers.h"
 #include "service/stats.h"
-#include "store/collections.h"
 
 enum {
     BYTES_PER_WATCH = 192,
     /* For malloc's header, and for a short reply or error, which EXEC cannot refuse. */
     EXTRA_BYTES_PER_COMMAND = 16 + 24,
     UNCLAIMED_BYTES = 8 << 10, /* a transaction this small is only charged, after its turn */
-    PLANNED_ITEMS = 256,
-};
-
-/* How large the queued commands make an item. */
-struct planned_item {
-    uint64_t key_hash;
-    size_t bytes;
 };
 
 struct queued {
@@ -37,15 +29,12 @@ struct transaction {
     size_t queued_bytes, watch_bytes;
     struct buffer watches;        /* of struct store_watch pointers */
     struct store_key_set stripes; /* of the keys that are queued or watched */
-    size_t stored_bytes;          /* about what the queued commands store as whole items */
-    size_t added_bytes;           /* the same, with what they add to collections */
-    struct planned_item *planned; /* PLANNED_ITEMS of the larger ones, or NULL while little is stored */
+    struct plan plan;
     size_t key_count;
     size_t effects;       /* how many queued commands have any; a script counts as several */
     size_t scratch_bytes; /* the most that one of its commands takes */
     bool needs_every_key; /* a queued command names none, and may touch any */
-    bool has_script, has_copy;
-    bool may_add;
+    bool has_script;
     bool spoiled;
 };
 
@@ -83,7 +72,7 @@ void transaction_end(struct session *session) {
     if (count_watches(transaction)) session->executor->service->runtime.watching_clients--;
     drop_queue(transaction);
     buffer_free(&transaction->watches);
-    free(transaction->planned);
+    plan_free(&transaction->plan);
     free(transaction);
     session->transaction = NULL;
     session->client.in_transaction = false;
@@ -104,67 +93,6 @@ void transaction_spoil(struct session *session) {
 static bool claim_more(const struct call *call, size_t bytes) {
     return transaction_held_bytes(call->session->transaction) + bytes <= UNCLAIMED_BYTES ||
            claim_to_keep(call_claim(call), bytes);
-}
-
-static bool may_add(const struct command *command) {
-    return (command->flags & (COMMAND_WRITES | COMMAND_ADDS_NOTHING)) == COMMAND_WRITES;
-}
-
-/* Whether a key may name another item afterwards, as it does after RENAME. */
-static bool may_move_items(const struct call *call) {
-    unsigned flags = call->command->flags;
-    return flags & COMMAND_SCRIPTING ||
-           (may_add(call->command) && !(flags & COMMAND_STORES) && call->key_count != 1);
-}
-
-/* What a command may add is in its arguments, unless it copies from other keys. A script's text is no data.
- */
-static size_t added_bytes_of(const struct call *call) {
-    enum { ELEMENT_OVERHEAD_BYTES = 4 };
-    size_t bytes = 0;
-    for (size_t i = call->command->flags & COMMAND_SCRIPTING ? 3 : 1; i < call->count; i++)
-        bytes += call->arguments[i].length + ELEMENT_OVERHEAD_BYTES;
-    return bytes + bytes / 8;
-}
-
-/* A key that is stored again takes its room only once, as when many SETRANGEs fill one long value. Returns
- * the part of `stored_bytes` that no earlier command has counted. A forgotten key is counted again. */
-static size_t plan_item(struct transaction *transaction, const struct call *call, size_t stored_bytes) {
-    enum { WORTH_PLANNING_BYTES = 16 << 10, PROBES = 8 };
-    if (call->key_count != 1 || transaction->stored_bytes + stored_bytes < WORTH_PLANNING_BYTES ||
-        (!transaction->planned &&
-         !(transaction->planned = calloc(PLANNED_ITEMS, sizeof *transaction->planned))))
-        return stored_bytes;
-    uint64_t hash = call->keys[0].hash;
-    struct planned_item *smallest = &transaction->planned[hash % PLANNED_ITEMS];
-    for (size_t i = 0; i < PROBES; i++) {
-        struct planned_item *item = &transaction->planned[(hash + i) % PLANNED_ITEMS];
-        if (item->bytes && item->key_hash == hash) {
-            size_t growth = size_excess(stored_bytes, item->bytes);
-            if (call->command->run == command_append) growth = size_max(growth, call->arguments[2].length);
-            item->bytes += growth;
-            return growth;
-        }
-        if (item->bytes < smallest->bytes) smallest = item;
-    }
-    if (stored_bytes > smallest->bytes) *smallest = (struct planned_item){hash, stored_bytes};
-    return stored_bytes;
-}
-
-static void note_additions(struct transaction *transaction, const struct call *call) {
-    unsigned flags = call->command->flags;
-    if (flags & COMMAND_HAS_EFFECTS) transaction->effects += flags & COMMAND_SCRIPTING ? 2 : 1;
-    if (UNLIKELY(transaction->planned) && (may_move_items(call) || call->command->run == command_select)) {
-        free(transaction->planned);
-        transaction->planned = NULL;
-    }
-    if (!may_add(call->command)) return;
-    size_t stored_bytes = execute_stored_bytes(call);
-    size_t new_bytes = stored_bytes ? plan_item(transaction, call, stored_bytes) : 0;
-    transaction->may_add = true;
-    transaction->has_copy |= call->command->run == command_copy;
-    transaction->stored_bytes += new_bytes;
-    transaction->added_bytes += stored_bytes ? new_bytes : added_bytes_of(call);
 }
 
 OUT_OF_LINE bool transaction_queue(const struct call *call) {
@@ -202,12 +130,12 @@ OUT_OF_LINE bool transaction_queue(const struct call *call) {
     transaction->queued_bytes += bytes + EXTRA_BYTES_PER_COMMAND + blob_bytes;
     transaction->scratch_bytes = size_max(transaction->scratch_bytes, execute_scratch_bytes(call));
 
-    size_t added_before = transaction->added_bytes;
-    note_additions(transaction, call);
-    queued->added_bytes = (uint32_t)size_min(transaction->added_bytes - added_before, UINT32_MAX);
+    unsigned flags = call->command->flags;
+    if (flags & COMMAND_HAS_EFFECTS) transaction->effects += flags & COMMAND_SCRIPTING ? 2 : 1;
+    queued->added_bytes = (uint32_t)size_min(plan_command(&transaction->plan, call), UINT32_MAX);
     transaction->key_count += call->key_count;
     for (size_t i = 0; i < call->key_count; i++) store_key_set_add(&transaction->stripes, &call->keys[i]);
-    if (call->command->flags & COMMAND_SCRIPTING) {
+    if (flags & COMMAND_SCRIPTING) {
         transaction->has_script = true;
     } else if (call->key_count == 0) {
         transaction->needs_every_key = true;
@@ -291,7 +219,7 @@ bool transaction_must_wait(const struct call *exec) {
     struct scratch_mark mark = executor_mark_scratch(exec->session->executor);
     struct buffer keys = {0};
     size_t list_bytes = (transaction->key_count + count_watches(transaction)) * sizeof(struct store_key);
-    bool is_large = transaction->stored_bytes >= SLICED_WRITE_BYTES &&
+    bool is_large = transaction->plan.stored_bytes >= SLICED_WRITE_BYTES &&
                     claim_if_spare(call_claim(exec), list_bytes) && buffer_reserve(&keys, list_bytes) &&
                     visit_keys(exec, list_keys, &keys);
     for (size_t i = 0; is_large && i < count_watches(transaction); i++)
@@ -300,7 +228,7 @@ bool transaction_must_wait(const struct call *exec) {
                                   .key_count = buffer_length(&keys) / sizeof *exec->keys,
                                   .changes_keys = true};
     struct write_size size = {transaction->queued_bytes,
-                              is_large && !keys.failed ? transaction->stored_bytes : 0};
+                              is_large && !keys.failed ? transaction->plan.stored_bytes : 0};
     bool must_wait =
         !claim_fell_short(call_claim(exec)) && operation_must_wait(exec->session, &operation, size);
     buffer_free(&keys);
@@ -310,182 +238,33 @@ bool transaction_must_wait(const struct call *exec) {
 
 /* ---- Admission to the store ---- */
 
-/* What a transaction asks of the limits, besides the bytes in its arguments. */
-struct demand {
-    bool is_measured;     /* that takes a lookup for each key, which is needed only near a limit */
-    size_t freed_bytes;   /* of the items that its commands replace or delete */
-    size_t copied_bytes;  /* of what its commands copy from other keys */
-    size_t moved_bytes;   /* of the largest element that it moves, which is in both lists for a moment */
-    size_t largest_bytes; /* of any item that the commands so far store or copy */
-    size_t new_items;
-    size_t added_bytes;   /* of the commands so far */
-    size_t peak_bytes;    /* the most that they need at any time, since room that is freed later is no help */
-    size_t present_bytes; /* of the commands that only rewrite what is there */
-    uint64_t replaced_keys; /* a filter of the keys whose present items may be gone by this command */
-    uint64_t union_hash;    /* the destination of the latest SUNIONSTORE */
-    size_t union_bytes;     /* what that adds, as long as it is there */
-    size_t reusable_bytes;  /* of the unions that it has deleted again */
-};
-
-static uint64_t filter_bit(const struct store_key *key) {
-    return (uint64_t)1 << (key->hash % 64);
-}
-
-/* Pins both keys of a COPY. A key that an earlier command names may have changed by the time of the COPY. So
- * if such a source is missing now, it counts as the largest item that the transaction may have made. */
-static void pin_and_measure_copy(const struct call *call, struct demand *demand) {
-    struct store_item item;
-    bool is_source_new = store_pin(call->access, call->keys[0].hash);
-    size_t bytes = is_source_new ? 0 : demand->largest_bytes;
-    if (store_find(call->access, &call->keys[0], STORE_PEEK, &item)) bytes = item.footprint;
-    if (store_pin(call->access, call->keys[1].hash) && bytes) {
-        bool replaces = false;
-        for (size_t i = 3; i < call->count; i++) replaces |= call_has_word(call, i, "replace");
-        bool is_taken = store_find(call->access, &call->keys[1], STORE_PEEK, &item);
-        if (is_taken && !replaces) return;
-        demand->freed_bytes += is_taken ? item.footprint : 0;
-        demand->new_items += !is_taken;
-    }
-    demand->copied_bytes += bytes;
-    demand->largest_bytes = size_max(demand->largest_bytes, bytes);
-}
-
-static size_t footprint_of(const struct call *call, size_t key) {
-    struct store_item item;
-    return store_find(call->access, &call->keys[key], STORE_PEEK, &item) ? item.footprint : 0;
-}
-
-/* Some commands add what is not in their arguments. A union is at least as large as its largest source. */
-static void measure_copying(const struct call *call, struct demand *demand, bool is_first_mention) {
-    const struct command *command = call->command;
-    struct collection list;
-    if (command->run == command_sunionstore && is_first_mention) {
-        size_t largest = 0;
-        for (size_t i = 1; i < call->key_count; i++) largest = size_max(largest, footprint_of(call, i));
-        demand->union_hash = call->keys[0].hash;
-        demand->union_bytes = size_excess(largest, footprint_of(call, 0));
-        demand->copied_bytes += size_excess(demand->union_bytes, demand->reusable_bytes);
-        demand->reusable_bytes = size_excess(demand->reusable_bytes, demand->union_bytes);
-    } else if ((command->run == command_lmove || command->run == command_rpoplpush) &&
-               store_open_collection(call->access, call->keys, ITEM_LIST, STORE_PEEK, &list) && list.count) {
-        size_t rank = command->run == command_lmove && call_has_word(call, 3, "left") ? 0 : list.count - 1;
-        demand->moved_bytes = size_max(demand->moved_bytes, collection_at(&list, rank).member.length);
-    }
-}
-
-/* Whether a command only changes a counter, or elements that are there. Adds up how much longer they get. */
-static bool only_rewrites(const struct call *call, size_t *growth) {
-    const struct command *command = call->command;
-    struct store_item item;
-    if (!store_find(call->access, call->keys, STORE_PEEK, &item)) return false;
-    if (item.type == ITEM_STRING) return command->run != command_append && command->run != command_setrange;
-    bool has_values =
-        command->run == command_hincrby || command->run == command_hset || command->run == command_hmset;
-    bool has_scores = command->run == command_zadd || command->run == command_zincrby;
-    if (!has_values && !has_scores && command->run != command_sadd) return false;
-    if (item.type != (has_values ? ITEM_HASH : has_scores ? ITEM_SORTED_SET : ITEM_SET)) return false;
-    struct collection collection;
-    store_open_item(call->access, &item, &collection);
-    /* From the end, because ZADD's options come before its pairs. */
-    size_t step = has_values || has_scores ? 2 : 1;
-    for (size_t end = call->count; end >= 2 + step; end -= step) {
-        struct element element;
-        if (!collection_find(&collection, call->arguments[end - (has_values ? 2 : 1)], &element))
-            return false;
-        if (has_values) *growth += size_excess(call->arguments[end - 1].length, element.value.length);
-    }
-    return true;
-}
-
-/* An item that may be gone by then proves nothing about what a later command adds. */
-static void measure_present(const struct call *call, struct demand *demand) {
-    const struct command *command = call->command;
-    if (may_move_items(call) || command->run == command_del) {
-        for (size_t i = 0; i < call->key_count; i++) demand->replaced_keys |= filter_bit(&call->keys[i]);
-    } else if (command->flags & COMMAND_STORES) {
-        struct store_item item;
-        for (size_t i = 0; i < call->key_count; i++)
-            if (store_find(call->access, &call->keys[i], STORE_PEEK, &item) && item.type != ITEM_STRING)
-                demand->replaced_keys |= filter_bit(&call->keys[i]);
-    } else if (may_add(command) && !(demand->replaced_keys & filter_bit(call->keys))) {
-        size_t growth = 0;
-        if (only_rewrites(call, &growth))
-            demand->present_bytes += size_excess(added_bytes_of(call), 2 * growth); /* leaves may split */
-    }
-}
-
 static void pin_keys(const struct call *call, void *context) {
     (void)context;
     for (size_t i = 0; i < call->key_count; i++) store_pin(call->access, call->keys[i].hash);
 }
 
-static void pin_and_measure(const struct call *call, void *context) {
-    struct demand *demand = context;
-    const struct command *command = call->command;
-    if (demand->is_measured) {
-        /* A read's keys are pinned later, so that a write after it is still the first to mention them. */
-        if (!(command->flags & (COMMAND_WRITES | COMMAND_SCRIPTING))) return;
-        measure_present(call, demand);
-    }
-    if (may_move_items(call)) demand->union_bytes = 0;
-    if (command->run == command_copy) {
-        pin_and_measure_copy(call, demand);
-        return;
-    }
-    if (demand->is_measured && may_add(command))
-        demand->largest_bytes = size_max(demand->largest_bytes, added_bytes_of(call));
-    bool frees = command->flags & (COMMAND_STORES | COMMAND_SCRIPTING) || command->run == command_del ||
-                 command->run == command_append || command->run == command_setrange;
-    bool creates = command->flags & COMMAND_STORES || (may_add(command) && command->keys.last == 1);
-    struct store_item item;
-    for (size_t i = 0; i < call->key_count; i++) {
-        bool is_first_mention = store_pin(call->access, call->keys[i].hash);
-        if (i == 0) measure_copying(call, demand, is_first_mention);
-        if (command->run == command_del && call->keys[i].hash == demand->union_hash) {
-            demand->reusable_bytes += demand->union_bytes;
-            demand->union_bytes = 0;
-        }
-        if (!demand->is_measured || !is_first_mention) continue;
-        if (store_find(call->access, &call->keys[i], STORE_PEEK, &item)) {
-            demand->freed_bytes += frees ? item.footprint : 0;
-        } else {
-            demand->new_items += creates;
-        }
-    }
-}
-
-static size_t net_bytes(const struct demand *demand, size_t added_bytes) {
-    return size_excess(added_bytes + demand->copied_bytes + demand->moved_bytes,
-                       demand->freed_bytes + demand->present_bytes);
-}
-
-static void measure_peak(const struct call *call, void *context) {
-    struct demand *demand = context;
-    pin_and_measure(call, demand);
-    demand->added_bytes += CONTAINER_OF(call->arguments, const struct queued, arguments)->added_bytes;
-    demand->peak_bytes = size_max(demand->peak_bytes, net_bytes(demand, demand->added_bytes));
+static void pin_and_measure(const struct call *call, void *demand) {
+    demand_pin_and_measure(demand, call,
+                           CONTAINER_OF(call->arguments, const struct queued, arguments)->added_bytes);
 }
 
 /* A lone write is refused whole in any case. It gets its own error among the replies, as it would outside. */
 static bool needs_admission(const struct transaction *transaction) {
-    return transaction->may_add && transaction->effects > 1;
+    return transaction->plan.may_add && transaction->effects > 1;
 }
 
 /* With its keys locked. Pins them all, and asks the limits whether the transaction may begin. */
 static enum store_result admit(const struct call *exec, const struct transaction *transaction) {
     struct store_access *access = exec->access;
-    struct demand demand = {.is_measured =
-                                transaction->has_copy ||
-                                (transaction->may_add && !store_has_room_for(access, transaction->added_bytes,
-                                                                             transaction->key_count))};
+    struct demand demand = demand_begin(access, &transaction->plan, transaction->key_count);
     store_begin_transaction(access);
-    if (!visit_keys(exec, measure_peak, &demand) || (demand.is_measured && !visit_keys(exec, pin_keys, NULL)))
+    if (!visit_keys(exec, pin_and_measure, &demand) ||
+        (demand.is_measured && !visit_keys(exec, pin_keys, NULL)))
         return STORE_NO_MEMORY;
     for (size_t i = 0; i < count_watches(transaction); i++)
         store_pin(access, store_watch_key(watch_at(transaction, i))->hash);
     if (!needs_admission(transaction)) return STORE_OK;
-    size_t bytes = size_max(demand.peak_bytes, net_bytes(&demand, transaction->added_bytes));
-    return store_admit_transaction(access, bytes, demand.new_items);
+    return store_admit_transaction(access, demand_bytes(&demand, &transaction->plan), demand.new_items);
 }
 
 /* ---- EXEC ---- */

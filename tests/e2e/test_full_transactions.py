@@ -113,6 +113,39 @@ def test_a_key_that_comes_to_name_another_item_needs_its_room_again(start, betwe
     assert client.stats()["items"] == 0
 
 
+@pytest.mark.parametrize(
+    "first",
+    [
+        ["APPEND", "big", "x"],
+        ["SETRANGE", "big", 0, "x"],
+        ["SETRANGE", "big", 1_999_999, "x"],
+        ["SET", "big", "x", "NX"],
+        ["SET", "big", "x", "IFEQ", "other"],
+        ["SETNX", "big", "x"],
+        ["MSETNX", "big", "x", "new", "x"],
+        ["EVAL", "return redis.call('STRLEN', KEYS[1])", 1, "big"],
+    ],
+    ids=lambda words: " ".join(map(str, words))[:24],
+)
+def test_an_item_that_stays_earns_an_exec_no_room(start, first):
+    client = start("--max-memory=8mb", "--eviction=none", "--compression=off").connect()
+    client.call("SET", "big", os.urandom(2_000_000))
+    client.call("DEL", *fill(client, 1000)[:100])
+    pushes = [["RPUSH", "list", os.urandom(4000)] for _ in range(500)]
+    assert run_exec(client, [first, *pushes]).startswith("EXECABORT")
+    assert client.call("EXISTS", "list") == 0
+    assert run_exec(client, [first, *pushes[:5]])[1:] == [1, 2, 3, 4, 5]
+
+
+def test_a_full_cache_lets_an_exec_patch_a_long_value_in_place(start):
+    client = start("--max-memory=8mb", "--eviction=none", "--compression=off").connect()
+    client.call("SET", "big", os.urandom(2_000_000))
+    client.call("DEL", *fill(client, 1000)[:100])
+    patches = [["SETRANGE", "big", offset, "x"] for offset in range(0, 2_000_000, 5000)]
+    assert run_exec(client, patches) == [2_000_000] * 400
+    assert run_exec(client, [["SET", "big", "x"], patches[-1]]) == ["OK", 1_995_001]
+
+
 @pytest.mark.parametrize("policy", ["none", "volatile-lru"])
 def test_an_exec_that_would_copy_too_much_from_other_keys_is_refused_whole(start, policy):
     client = start("--max-memory=8mb", f"--eviction={policy}", "--compression=off").connect()
