@@ -363,6 +363,14 @@ def apply(model, words):
     return len(model[key])
 
 
+def look_at(client, keys):
+    """Without touching them: under lru a read moves its item, and may evict others for the room."""
+    client.call("CLIENT", "NO-TOUCH", "ON")
+    values = {key: read_value(client, key) for key in keys}
+    client.call("CLIENT", "NO-TOUCH", "OFF")
+    return values
+
+
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("limit", ["--max-memory=4mb", "--max-items=300"])
 def test_random_transactions_are_refused_whole_or_finish_and_come_back(start, tmp_path, policy, limit):
@@ -382,17 +390,17 @@ def test_random_transactions_are_refused_whole_or_finish_and_come_back(start, tm
             replies = dice.choice([run_exec, run_script])(client, commands)
             if isinstance(replies, Error) or any(isinstance(reply, Error) for reply in replies):
                 assert policy in KEEPING and "OOM" in str(replies) and "overdraft" not in str(replies)
-                assert {key: read_value(client, key) for key in keys} == {key: model.get(key) for key in keys}
+                assert look_at(client, keys) == {key: model.get(key) for key in keys}
                 refused += 1
                 client.call("DEL", victim := dice.choice(sorted(model)))
                 del model[victim]
             else:
                 assert replies == [apply(model, words) for words in commands]
-        held = {key.decode(): read_value(client, key) for key in client.call("KEYS", "*")}
+        held = look_at(client, map(bytes.decode, client.call("KEYS", "*")))
         assert held == (model if policy == "none" else {key: model[key] for key in held})
         evictions += client.stats()["evictions"]
         assert daemon.stop() == 0
         daemon = start(*flags)
         client = daemon.connect()
-        assert {key.decode(): read_value(client, key) for key in client.call("KEYS", "*")} == held
+        assert look_at(client, map(bytes.decode, client.call("KEYS", "*"))) == held
     assert refused > 0 if policy in KEEPING else evictions > 0
