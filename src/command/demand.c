@@ -62,7 +62,7 @@ static size_t plan_item(struct plan *plan, const struct call *call, size_t store
 
 size_t plan_command(struct plan *plan, const struct call *call) {
     if (UNLIKELY(plan->items) && (may_move_items(call) || call->command->run == command_select))
-        plan_free(plan);
+        plan_forget_items(plan);
     if (!may_add(call->command)) return 0;
     size_t stored_bytes = execute_stored_bytes(call);
     size_t new_bytes = stored_bytes ? plan_item(plan, call, stored_bytes) : 0;
@@ -74,12 +74,14 @@ size_t plan_command(struct plan *plan, const struct call *call) {
     return added_bytes;
 }
 
-void plan_free(struct plan *plan) {
+void plan_forget_items(struct plan *plan) {
     free(plan->items);
     plan->items = NULL;
 }
 
 /* ---- At EXEC ---- */
+
+enum { LONG_VALUE_BYTES = 4 << 10 }; /* shorter ones stay out of `stored_keys`, which they would soon fill */
 
 struct demand demand_begin(const struct store_access *access, const struct plan *plan, size_t key_count) {
     bool is_near_limit = plan->may_add && !store_has_room_for(access, plan->added_bytes, key_count);
@@ -168,9 +170,9 @@ static void measure_present(const struct call *call, struct demand *demand) {
     } else if (command->flags & COMMAND_STORES) {
         struct store_item item;
         for (size_t i = 0; i < call->key_count; i++) {
-            demand->stored_keys |= filter_bit(&call->keys[i]);
-            if (store_find(call->access, &call->keys[i], STORE_PEEK, &item) && item.type != ITEM_STRING)
-                demand->replaced_keys |= filter_bit(&call->keys[i]);
+            if (!store_find(call->access, &call->keys[i], STORE_PEEK, &item)) continue;
+            if (item.type != ITEM_STRING) demand->replaced_keys |= filter_bit(&call->keys[i]);
+            if (item.footprint >= LONG_VALUE_BYTES) demand->stored_keys |= filter_bit(&call->keys[i]);
         }
     } else if (may_add(command) && !(demand->replaced_keys & filter_bit(call->keys))) {
         size_t growth = 0;
@@ -182,20 +184,23 @@ static void measure_present(const struct call *call, struct demand *demand) {
 /* APPEND and SETRANGE may have been counted with the old value, which is there already. */
 static void measure_patch(const struct call *call, struct demand *demand, size_t added_bytes,
                           bool is_first_mention) {
-    if (!is_first_mention && (demand->replaced_keys | demand->stored_keys) & filter_bit(call->keys)) return;
     size_t old_bytes = footprint_of(call, 0);
+    bool may_be_gone = old_bytes < LONG_VALUE_BYTES ||
+                       (demand->replaced_keys | demand->stored_keys) & filter_bit(call->keys);
+    if (!is_first_mention && may_be_gone) return;
     size_t growth = call->command->run == command_append ? call->arguments[2].length
                                                          : size_excess(execute_stored_bytes(call), old_bytes);
     demand->present_bytes += size_min(size_excess(added_bytes, growth), old_bytes);
 }
 
-static bool is_conditional(const struct call *call) {
+static bool may_keep_items(const struct call *call) {
     const struct command *command = call->command;
     if (command->run != command_set && command->run != command_msetex)
         return command->run == command_setnx || command->run == command_msetnx ||
                command->run == command_fill;
-    for (size_t i = 3; i < call->count; i++)
-        if (call_has_word(call, i, "nx") || call_has_word(call, i, "ifeq")) return true;
+    bool is_set = command->run == command_set;
+    for (size_t i = is_set ? 3 : 2 + 2 * call->key_count; i < call->count; i++)
+        if (call_has_word(call, i, "nx") || call_has_word(call, i, is_set ? "ifeq" : "xx")) return true;
     return false;
 }
 
@@ -203,7 +208,7 @@ static bool is_conditional(const struct call *call) {
  * SET NX or a script, can pay for itself with them, but not for other commands. */
 static size_t freed_by(const struct call *call, size_t item_bytes, size_t added_bytes) {
     unsigned flags = call->command->flags;
-    if (call->command->run == command_del || (flags & COMMAND_STORES && !is_conditional(call)))
+    if (call->command->run == command_del || (flags & COMMAND_STORES && !may_keep_items(call)))
         return item_bytes;
     return flags & (COMMAND_STORES | COMMAND_SCRIPTING) ? size_min(item_bytes, added_bytes) : 0;
 }

@@ -18,11 +18,11 @@ struct plan {
 /* Returns the command's part of `added_bytes`. */
 size_t plan_command(struct plan *plan, const struct call *call);
 
-void plan_free(struct plan *plan);
+void plan_forget_items(struct plan *plan);
 
 /* All sums cover the commands that have been measured so far. */
 struct demand {
-    bool is_measured; /* that takes a lookup for each key, which is needed only near a limit */
+    bool is_measured; /* whether items are looked up: only near a limit, or for a COPY */
     size_t new_items;
     size_t added_bytes;   /* as planned */
     size_t copied_bytes;  /* from other keys */
@@ -32,7 +32,7 @@ struct demand {
     size_t peak_bytes;    /* the most that is needed at any time, since room that is freed later is no help */
     size_t largest_bytes; /* of any item that is stored or copied */
     uint64_t replaced_keys; /* a filter of the keys whose present items may be gone, or of another type */
-    uint64_t stored_keys;   /* a filter of the keys that may have been given a new string */
+    uint64_t stored_keys;   /* a filter of the keys whose long strings may have been replaced */
     uint64_t union_hash;    /* the destination of the latest SUNIONSTORE */
     size_t union_bytes;     /* what that adds, as long as it is there */
     size_t reusable_bytes;  /* of the unions that have been deleted again */

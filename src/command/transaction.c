@@ -72,7 +72,7 @@ void transaction_end(struct session *session) {
     if (count_watches(transaction)) session->executor->service->runtime.watching_clients--;
     drop_queue(transaction);
     buffer_free(&transaction->watches);
-    plan_free(&transaction->plan);
+    plan_forget_items(&transaction->plan);
     free(transaction);
     session->transaction = NULL;
     session->client.in_transaction = false;

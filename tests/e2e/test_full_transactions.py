@@ -123,6 +123,7 @@ def test_a_key_that_comes_to_name_another_item_needs_its_room_again(start, betwe
         ["SET", "big", "x", "IFEQ", "other"],
         ["SETNX", "big", "x"],
         ["MSETNX", "big", "x", "new", "x"],
+        ["MSETEX", 2, "big", "x", "new", "x", "XX"],
         ["EVAL", "return redis.call('STRLEN', KEYS[1])", 1, "big"],
     ],
     ids=lambda words: " ".join(map(str, words))[:24],
@@ -143,6 +144,8 @@ def test_a_full_cache_lets_an_exec_patch_a_long_value_in_place(start):
     client.call("DEL", *fill(client, 1000)[:100])
     patches = [["SETRANGE", "big", offset, "x"] for offset in range(0, 2_000_000, 5000)]
     assert run_exec(client, patches) == [2_000_000] * 400
+    others = [["SET", f"other:{number}", "x"] for number in range(300)]
+    assert run_exec(client, [patches[0], *others, patches[-1]])[-1] == 2_000_000
     assert run_exec(client, [["SET", "big", "x"], patches[-1]]) == ["OK", 1_995_001]
 
 
