@@ -1,6 +1,7 @@
 /* What the table says of a command. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -42,3 +43,7 @@ struct command {
     const char *arguments, *summary, *example;
     const struct command *subcommands; /* ends with a NULL name */
 };
+
+static inline bool may_add_data(const struct command *command) {
+    return (command->flags & (COMMAND_WRITES | COMMAND_ADDS_NOTHING)) == COMMAND_WRITES;
+}

@@ -17,15 +17,11 @@ struct planned_item {
     size_t bytes;
 };
 
-static bool may_add(const struct command *command) {
-    return (command->flags & (COMMAND_WRITES | COMMAND_ADDS_NOTHING)) == COMMAND_WRITES;
-}
-
 /* Whether a key may name another item afterwards, as it does after RENAME. */
 static bool may_move_items(const struct call *call) {
     unsigned flags = call->command->flags;
     return flags & COMMAND_SCRIPTING ||
-           (may_add(call->command) && !(flags & COMMAND_STORES) && call->key_count != 1);
+           (may_add_data(call->command) && !(flags & COMMAND_STORES) && call->key_count != 1);
 }
 
 /* A command adds what is in its arguments, unless it copies from other keys. A script's text is no data. */
@@ -63,7 +59,7 @@ static size_t plan_item(struct plan *plan, const struct call *call, size_t store
 size_t plan_command(struct plan *plan, const struct call *call) {
     if (UNLIKELY(plan->items) && (may_move_items(call) || call->command->run == command_select))
         plan_forget_items(plan);
-    if (!may_add(call->command)) return 0;
+    if (!may_add_data(call->command)) return 0;
     size_t stored_bytes = execute_stored_bytes(call);
     size_t new_bytes = stored_bytes ? plan_item(plan, call, stored_bytes) : 0;
     plan->may_add = true;
@@ -86,10 +82,6 @@ enum { LONG_VALUE_BYTES = 4 << 10 }; /* shorter ones stay out of `stored_keys`, 
 struct demand demand_begin(const struct store_access *access, const struct plan *plan, size_t key_count) {
     bool is_near_limit = plan->may_add && !store_has_room_for(access, plan->added_bytes, key_count);
     return (struct demand){.is_measured = is_near_limit || plan->has_copy};
-}
-
-static bool patches_value(const struct command *command) {
-    return command->run == command_append || command->run == command_setrange;
 }
 
 static uint64_t filter_bit(const struct store_key *key) {
@@ -143,7 +135,7 @@ static bool only_rewrites(const struct call *call, size_t *growth) {
     const struct command *command = call->command;
     struct store_item item;
     if (!store_find(call->access, call->keys, STORE_PEEK, &item)) return false;
-    if (item.type == ITEM_STRING) return !patches_value(command);
+    if (item.type == ITEM_STRING) return !execute_patches_value(call);
     bool has_values =
         command->run == command_hincrby || command->run == command_hset || command->run == command_hmset;
     bool has_scores = command->run == command_zadd || command->run == command_zincrby;
@@ -174,7 +166,7 @@ static void measure_present(const struct call *call, struct demand *demand) {
             if (item.type != ITEM_STRING) demand->replaced_keys |= filter_bit(&call->keys[i]);
             if (item.footprint >= LONG_VALUE_BYTES) demand->stored_keys |= filter_bit(&call->keys[i]);
         }
-    } else if (may_add(command) && !(demand->replaced_keys & filter_bit(call->keys))) {
+    } else if (may_add_data(command) && !(demand->replaced_keys & filter_bit(call->keys))) {
         size_t growth = 0;
         if (only_rewrites(call, &growth))
             demand->present_bytes += size_excess(added_bytes_of(call), 2 * growth); /* leaves may split */
@@ -215,9 +207,9 @@ static size_t freed_by(const struct call *call, size_t item_bytes, size_t added_
 
 static void pin_and_measure_keys(const struct call *call, struct demand *demand, size_t added_bytes) {
     const struct command *command = call->command;
-    if (demand->is_measured && may_add(command))
+    if (demand->is_measured && may_add_data(command))
         demand->largest_bytes = size_max(demand->largest_bytes, added_bytes_of(call));
-    bool creates = command->flags & COMMAND_STORES || (may_add(command) && command->keys.last == 1);
+    bool creates = command->flags & COMMAND_STORES || (may_add_data(command) && command->keys.last == 1);
     size_t item_bytes = 0;
     for (size_t i = 0; i < call->key_count; i++) {
         bool is_first_mention = store_pin(call->access, call->keys[i].hash);
@@ -227,7 +219,7 @@ static void pin_and_measure_keys(const struct call *call, struct demand *demand,
             demand->union_bytes = 0;
         }
         if (!demand->is_measured) continue;
-        if (patches_value(command)) measure_patch(call, demand, added_bytes, is_first_mention);
+        if (execute_patches_value(call)) measure_patch(call, demand, added_bytes, is_first_mention);
         if (!is_first_mention) continue;
         size_t footprint = footprint_of(call, i);
         item_bytes += footprint;

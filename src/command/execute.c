@@ -35,6 +35,10 @@ OUT_OF_LINE bool execute_find_keys(struct call *call) {
     return true;
 }
 
+bool execute_patches_value(const struct call *call) {
+    return call->command->run == command_append || call->command->run == command_setrange;
+}
+
 static size_t patched_length(const struct call *call) {
     int64_t offset = 0;
     size_t part_length = call->arguments[call->count - 1].length;
@@ -48,8 +52,7 @@ static size_t patched_length(const struct call *call) {
 
 size_t execute_stored_bytes(const struct call *call) {
     enum { ITEM_OVERHEAD_BYTES = 24 };
-    if (call->command->run == command_append || call->command->run == command_setrange)
-        return patched_length(call);
+    if (execute_patches_value(call)) return patched_length(call);
     if (!(call->command->flags & COMMAND_STORES)) return 0;
     size_t bytes = call->key_count * ITEM_OVERHEAD_BYTES;
     for (size_t i = 1; i < call->count; i++) bytes += call->arguments[i].length;

@@ -7,8 +7,11 @@
 /* Finds the call's keys, in the executor's arena. False when memory is short. */
 bool execute_find_keys(struct call *call);
 
-/* About how many bytes the items of the call's keys will take afterwards. 0 if it writes little. With nothing
- * locked. */
+/* Whether the call changes a part of a string and keeps the rest, as APPEND and SETRANGE do. */
+bool execute_patches_value(const struct call *call);
+
+/* About how many bytes the items of the call's keys will take afterwards. 0 if it writes little. For an
+ * APPEND it may lock the key, so then nothing may be locked yet. */
 size_t execute_stored_bytes(const struct call *call);
 
 /* About the most scratch memory that the call takes, as far as its arguments tell. */

@@ -128,8 +128,7 @@ static size_t guess_added_bytes(const struct call *eval) {
  * never been seen to add any is let through. */
 static bool admit(struct evaluation *evaluation, const struct call *call) {
     enum { NO_DATA_BYTES = 1 << 10 };
-    unsigned flags = call->command->flags;
-    if (flags & COMMAND_WRITES && !(flags & COMMAND_ADDS_NOTHING)) evaluation->script->has_added = true;
+    if (may_add_data(call->command)) evaluation->script->has_added = true;
     if (!evaluation->is_admitted) {
         /* The limits stand still only while a shard is held. */
         store_lock_keys(call->access, call->keys, call->key_count);
@@ -140,7 +139,7 @@ static bool admit(struct evaluation *evaluation, const struct call *call) {
         if (!only_removes && !call_check_stored(call, result)) return false;
         evaluation->is_admitted = true;
     }
-    if (flags & COMMAND_ACTS) store_finish_transaction(call->access);
+    if (call->command->flags & COMMAND_ACTS) store_finish_transaction(call->access);
     return true;
 }
 
